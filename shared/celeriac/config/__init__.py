@@ -1,0 +1,1 @@
+"""The agents file: its models, and how it is read."""

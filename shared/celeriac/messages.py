@@ -1,0 +1,102 @@
+"""The provider-neutral message model.
+
+These are dataclasses, not pydantic models: they are built on every step, and their text may hold
+lone surrogates, which pydantic refuses.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Role = Literal["system", "user", "assistant", "tool"]
+
+
+@dataclass(frozen=True, slots=True)
+class Reasoning:
+    """One block of a model's reasoning, as the adapter named in `provenance` received it."""
+
+    text: str = ""
+    provenance: str = ""
+    signature: str | None = None
+    redacted: str | None = None
+    extra: dict[str, Any] | None = None
+    """JSON that the adapter needs to send the block back."""
+
+
+@dataclass(frozen=True, slots=True)
+class ToolCall:
+    """A model's request to run a tool."""
+
+    id: str
+    """The provider's id. It may be empty or repeated; `execution_id` never is."""
+    name: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+    execution_id: str = ""
+    malformed: str | None = None
+    """The argument text as received, if it was not a JSON object. `arguments` is then empty."""
+    extra: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """One message of a transcript or context. A tool result has the role `tool`."""
+
+    role: Role
+    text: str = ""
+    tool_calls: tuple[ToolCall, ...] = ()
+    reasoning: tuple[Reasoning, ...] = ()
+    tool_call_id: str = ""
+    name: str = ""
+    """The tool that gave this result."""
+    execution_id: str = ""
+    is_error: bool = False
+    kind: str = ""
+    """Why Celeriac wrote or shortened the message (`notice`, `summary`, `capped`...); else empty."""
+    run_id: str = ""
+    """The run that a user message or notice belongs to."""
+    extra: dict[str, Any] | None = None
+    seq: int | None = field(default=None, compare=False)
+    """Position in the transcript. None for a message that exists only in the context."""
+
+
+@dataclass(frozen=True, slots=True)
+class ToolSchema:
+    """What a model is told about a tool."""
+
+    name: str
+    description: str
+    parameters: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    """Tokens spent. Input includes the cached tokens, and output the reasoning tokens."""
+
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cached_tokens: int = 0
+    cache_write_tokens: int = 0
+    reasoning_tokens: int = 0
+    cost: float | None = None
+    """US dollars, for the calls whose model has a known price."""
+
+    @property
+    def total_tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+    def __add__(self, other: "Usage") -> "Usage":
+        costs = [cost for cost in (self.cost, other.cost) if cost is not None]
+        return Usage(
+            self.input_tokens + other.input_tokens,
+            self.output_tokens + other.output_tokens,
+            self.cached_tokens + other.cached_tokens,
+            self.cache_write_tokens + other.cache_write_tokens,
+            self.reasoning_tokens + other.reasoning_tokens,
+            sum(costs) if costs else None,
+        )
+
+
+def result_of(call: ToolCall, text: str, *, is_error: bool = False) -> Message:
+    """The message that answers `call`."""
+    return Message(
+        "tool", text, tool_call_id=call.id, name=call.name, execution_id=call.execution_id, is_error=is_error
+    )

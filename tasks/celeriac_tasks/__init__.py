@@ -1,0 +1,1 @@
+"""The work of each step: turn, tool, summarize and merge."""

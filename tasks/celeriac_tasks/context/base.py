@@ -1,0 +1,86 @@
+"""What passes between a turn and context management, which does no I/O of its own."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+from celeriac.errors import CeleriacError
+from celeriac.messages import Message, Usage
+
+Memory = Mapping[str, Any]
+"""JSON that context management keeps beside a session's context. It is stored whenever it changes."""
+
+Notice = tuple[str, dict[str, Any]]
+"""An event to emit: its type and data."""
+
+
+class ContextError(CeleriacError):
+    """No valid request can be made. The run fails with this message."""
+
+
+@dataclass(frozen=True, slots=True)
+class SummaryJob:
+    """One summarizer call, run as its own task."""
+
+    kind: Literal["summarize", "merge"]
+    instructions: str
+    prompt: str
+
+
+@dataclass(frozen=True, slots=True)
+class SummaryPart:
+    """The outcome of a `SummaryJob`. `text` is None if it failed after its retries."""
+
+    text: str | None
+    usage: Usage
+    error: str = ""
+    overflow: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    """A session just before a model call."""
+
+    run_id: str
+    messages: Sequence[Message]
+    """The stored context, then every message added since. Instructions are not among them."""
+    memory: Memory
+    originals: Callable[[Sequence[int]], list[Message]]
+    """Reads whole messages from the transcript by `seq`, in one round trip."""
+    parts: Sequence[SummaryPart] | None = None
+    """Outcomes of the last `Summarize`, in job order. None if there was none, or its run ended first."""
+
+
+@dataclass(frozen=True, slots=True)
+class Send:
+    """Call the model with `messages`."""
+
+    messages: Sequence[Message]
+    estimated_tokens: int
+    memory: Memory
+    context: Sequence[Message] | None = None
+    """The context to store from now on. None leaves it as it is."""
+    summary: str | None = None
+    """A new summary for `session.summaries()`."""
+    events: Sequence[Notice] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Summarize:
+    """Run `jobs` in parallel, then ask again with their outcomes."""
+
+    jobs: Sequence[SummaryJob]
+    memory: Memory
+    events: Sequence[Notice] = ()
+
+
+class Archive(Protocol):
+    """One session's originals, for the recall tools."""
+
+    def tool_output(self, execution_id: str) -> str | None: ...
+
+    def message(self, seq: int) -> Message | None: ...
+
+    def newest_first(self) -> Iterator[Message]:
+        """The whole transcript, read a page at a time."""
+        ...

@@ -1,0 +1,1 @@
+"""Processes: the Celery app, its upkeep, the embedded stack, Flower and the command line."""
