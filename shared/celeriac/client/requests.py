@@ -1,0 +1,181 @@
+"""Checks what callers pass, and waits for runs. Both clients run these operations."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from celeriac import limits as bounds
+from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
+from celeriac.events import Event
+from celeriac.results import Result, RunInfo
+from celeriac.settings import Settings
+from celeriac.store import runs
+from celeriac.store.runs import RunOps
+from celeriac.store.scripts import Op, T
+from celeriac.store.sessions import SessionOps
+
+History = Sequence[Mapping[str, Any]]
+
+_POLL_SECONDS = 2.0
+_RECONNECT_SECONDS = 0.25
+# Each limit's least value, and whether it is a whole number.
+_LIMITS = {
+    "max_tool_calls": (0, True),
+    "max_parallel_tools": (1, True),
+    "max_total_tokens": (1, True),
+    "max_cost": (1e-9, False),
+    "timeout_seconds": (0.001, False),
+}
+_LARGEST_LIMIT = 10**10
+
+
+def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
+    settings = Settings.from_env()
+    settings = replace(settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace)
+    return settings.find_redis_url(), settings.namespace
+
+
+def check_id(what: str, value: str) -> str:
+    if not isinstance(value, str) or not 0 < len(value) <= bounds.MAX_ID_CHARS:
+        raise InputError(f"The {what} must be a string of 1 to {bounds.MAX_ID_CHARS} characters")
+    return value
+
+
+def check_text(what: str, text: str, *, allow_blank: bool = False) -> str:
+    if not isinstance(text, str):
+        raise InputError(f"The {what} must be a string, not {type(text).__name__}")
+    if len(text) > bounds.MAX_PROMPT_CHARS:
+        raise InputError(f"The {what} has {len(text):,} characters; the limit is {bounds.MAX_PROMPT_CHARS:,}")
+    if not allow_blank and (not text or text.isspace()):
+        raise InputError(f"The {what} is empty")
+    return text
+
+
+def _check_limits(limits: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(limits, Mapping):
+        raise InputError(f"limits must be a mapping, not {type(limits).__name__}")
+    checked: dict[str, float] = {}
+    for given, value in limits.items():
+        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(given)).lower()
+        if name not in _LIMITS:
+            raise InputError(f"Unknown limit {given!r}. The limits are: {', '.join(_LIMITS)}")
+        if value is None:
+            continue
+        least, whole = _LIMITS[name]
+        is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
+        if not is_number or not least <= value:
+            kind = "a whole number" if whole else "a number"
+            raise InputError(f"The limit {given} must be {kind} of at least {least}, not {value!r}")
+        checked[name] = min(value, checked.get(name, _LARGEST_LIMIT))
+    return checked
+
+
+def submit(
+    namespace: str,
+    agent_id: str,
+    prompt: str,
+    session_id: str | None,
+    idempotency_key: str | None,
+    history: History | None,
+    limits: Mapping[str, float] | None,
+) -> Op[tuple[str, str]]:
+    if not check_id("agent id", agent_id).isprintable():
+        raise InputError(f"The agent id {agent_id!r} holds characters that cannot be printed")
+    messages = []
+    if history is not None:
+        from celeriac.history import from_openai
+
+        messages = from_openai(history, "history")
+    return runs.submit(
+        namespace,
+        agent_id,
+        check_text("prompt", prompt),
+        None if session_id is None else check_id("session id", session_id),
+        None if idempotency_key is None else check_id("idempotency key", idempotency_key),
+        messages,
+        None if limits is None else _check_limits(limits),
+    )
+
+
+def newest_runs(namespace: str, limit: int, session_id: str | None) -> Op[list[RunInfo]]:
+    if not isinstance(limit, int) or not 1 <= limit <= 100_000:
+        raise InputError(f"The number of runs must be from 1 to 100,000, not {limit!r}")
+    return runs.newest(namespace, limit, session_id)
+
+
+def decide(run: RunOps, execution_id: str, *, approved: bool, reason: str = "") -> Op[None]:
+    check_text("reason", reason, allow_blank=True)
+    return run.decide(check_id("execution id", execution_id), approved=approved, reason=reason)
+
+
+def tool_output(session: SessionOps, execution_id: str) -> Op[str]:
+    text = yield from session.tool_output(check_id("execution id", execution_id))
+    if text is None:
+        raise NotFoundError(f"Session {session.id!r} has no tool output with the id {execution_id!r}")
+    return text
+
+
+class Wait:
+    """Waits on one run until a deadline, through any outage of a Redis that this client has reached before."""
+
+    def __init__(self, run: RunOps, timeout: float | None, has_connected: Callable[[], bool]) -> None:
+        self._run = run
+        self._timeout = timeout
+        self._deadline = math.inf if timeout is None else time.monotonic() + timeout
+        self._has_connected = has_connected
+
+    def _time_left(self, problem: str) -> float:
+        if (left := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError(f"Run {self._run.id} did not end within {self._timeout} s: {problem}")
+        return min(left, _POLL_SECONDS)
+
+    def _patiently(self, attempt: Callable[[], Op[T | None]]) -> Op[T]:
+        while True:
+            try:
+                if (value := (yield from attempt())) is not None:
+                    return value
+            except StoreUnavailableError as error:
+                if not self._has_connected():
+                    raise
+                yield min(self._time_left(str(error)), _RECONNECT_SECONDS)
+
+    def result(self) -> Op[Result]:
+        def attempt() -> Op[Result | None]:
+            info, result = yield from self._run.result()
+            if result is None:
+                yield from self._run.wait_for_end(info.session_id, self._time_left(f"it is {info.status}"))
+            return result
+
+        return self._patiently(attempt)
+
+
+class EventFeed(Wait):
+    """A run's events, a page at a time, until `ended`."""
+
+    def __init__(
+        self, run: RunOps, timeout: float | None, has_connected: Callable[[], bool], after: str | None, follow: bool
+    ) -> None:
+        super().__init__(run, timeout, has_connected)
+        if after is not None and not (isinstance(after, str) and re.fullmatch(r"[0-9]{1,16}-[0-9]{1,16}", after)):
+            raise InputError(f"{after!r} is not the id of an event")
+        self._cursor = after
+        self._follow = follow
+        self._caught_up = False
+        self._session_id: str | None = None
+        self.ended = False
+
+    def next_page(self) -> Op[list[Event]]:
+        return self._patiently(self._read)
+
+    def _read(self) -> Op[list[Event] | None]:
+        if self._caught_up and self._cursor:
+            self._session_id = self._session_id or (yield from self._run.info()).session_id
+            seconds = self._time_left("it is still going")
+            yield from self._run.wait_for_event(self._session_id, self._cursor, seconds)
+        page = yield from self._run.events(self._cursor)
+        self._cursor, self._caught_up = page.cursor, page.caught_up
+        self.ended = page.caught_up and (page.run_ended or not self._follow)
+        return page.events

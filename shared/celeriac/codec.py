@@ -1,0 +1,69 @@
+"""Messages and other values as stored JSON."""
+
+import json
+from typing import Any
+
+from celeriac.messages import Message, Reasoning, ToolCall, Usage
+
+_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+_decode = json.JSONDecoder().decode
+
+
+def dumps(value: Any) -> bytes:
+    # UTF-8 cannot hold a lone surrogate, and its backslash form is a valid JSON escape.
+    return _encode(value).encode("utf-8", "backslashreplace")
+
+
+def loads(data: bytes | str) -> Any:
+    return _decode(data.decode() if isinstance(data, bytes) else data)
+
+
+def _set_fields(value: Message | Reasoning | ToolCall | Usage) -> dict[str, Any]:
+    return {name: field for name in value.__slots__ if (field := getattr(value, name))}
+
+
+def call_to_dict(call: ToolCall) -> dict[str, Any]:
+    data = {"id": call.id, "name": call.name, **_set_fields(call)}
+    if call.malformed is not None:
+        data["malformed"] = call.malformed
+    return data
+
+
+def _reasoning_to_dict(block: Reasoning) -> dict[str, Any]:
+    return {name: field for name in block.__slots__ if (field := getattr(block, name)) is not None}
+
+
+def usage_to_dict(usage: Usage) -> dict[str, Any]:
+    data = _set_fields(usage)
+    if usage.cost is not None:
+        data["cost"] = usage.cost
+    return data
+
+
+def message_to_dict(message: Message) -> dict[str, Any]:
+    """Everything but `seq`, which the transcript holds as the message's key."""
+    data = _set_fields(message)
+    data.pop("seq", None)
+    if message.tool_calls:
+        data["tool_calls"] = [call_to_dict(call) for call in message.tool_calls]
+    if message.reasoning:
+        data["reasoning"] = [_reasoning_to_dict(block) for block in message.reasoning]
+    return data
+
+
+def message_from_dict(data: dict[str, Any]) -> Message:
+    if "tool_calls" in data:
+        data["tool_calls"] = tuple(ToolCall(**call) for call in data["tool_calls"])
+    if "reasoning" in data:
+        data["reasoning"] = tuple(Reasoning(**block) for block in data["reasoning"])
+    return Message(**data)
+
+
+def encode_message(message: Message) -> bytes:
+    return dumps(message_to_dict(message))
+
+
+def decode_message(data: bytes, seq: int | None = None) -> Message:
+    fields = loads(data)
+    fields["seq"] = seq
+    return message_from_dict(fields)

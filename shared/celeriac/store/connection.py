@@ -1,0 +1,182 @@
+"""Runs store operations against Redis, blocking or on an event loop."""
+
+import asyncio
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import redis
+import redis.asyncio
+from redis import exceptions
+
+from celeriac.errors import InputError, NotFoundError, StateError, StoreError, StoreUnavailableError
+from celeriac.redaction import redact
+from celeriac.store.scripts import Command, Op, T
+from celeriac.store.urls import Address, parse
+
+_REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError, "store": StoreError}
+_PASSING = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "read only")
+_DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
+
+
+def _factory(library: Any, address: Address) -> Callable[[], Any]:
+    """Makes unconnected connections of `redis` or `redis.asyncio`."""
+    options = {**_DEFAULTS, **address.options, "decode_responses": False, "max_connections": 2**31}
+    if address.sentinels:
+        sentinel_options = {"password": address.sentinel_password, "socket_timeout": 1, "retry": None}
+        sentinel = library.Sentinel(address.sentinels, sentinel_kwargs=sentinel_options)
+        pool = library.SentinelConnectionPool(address.master, sentinel, **options)
+    elif "path" in options:
+        del options["socket_keepalive"]
+        pool = library.ConnectionPool(connection_class=library.UnixDomainSocketConnection, **options)
+    else:
+        kind = library.SSLConnection if address.tls else library.Connection
+        pool = library.ConnectionPool(connection_class=kind, **options)
+    return lambda: pool.make_connection()
+
+
+class _Base:
+    """Keeps its own stack of idle connections: redis-py's pool and client double the cost of a command."""
+
+    def __init__(self, url: str, library: Any) -> None:
+        self.address = parse(url)
+        self._connect = _factory(library, self.address)
+        self._idle: list[Any] = []
+        self._pid = os.getpid()
+        self._connected = False
+
+    def has_connected(self) -> bool:
+        return self._connected
+
+    def _take(self) -> Any:
+        if self._pid != os.getpid():
+            self._idle, self._pid = [], os.getpid()
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._connect()
+
+    def _explain(self, error: exceptions.RedisError) -> Exception:
+        text = redact(str(error))
+        if text.startswith("CELERIAC "):
+            _, kind, message = text.split(" ", 2)
+            return _REFUSALS[kind](message)
+        if isinstance(error, exceptions.NoScriptError):
+            return error
+        if isinstance(error, exceptions.AuthenticationError):
+            return StoreError(f"Redis at {self.address} refused the user name or password")
+        if isinstance(error, exceptions.OutOfMemoryError) or "used memory > 'maxmemory'" in text:
+            return StoreUnavailableError(
+                f"Redis at {self.address} is out of memory: raise maxmemory or delete sessions"
+            )
+        if isinstance(error, exceptions.ConnectionError | exceptions.TimeoutError) or _is_passing(error):
+            return StoreUnavailableError(f"Cannot use Redis at {self.address}: {text}")
+        return StoreError(f"Redis at {self.address} refused a request: {text}")
+
+
+def _is_passing(error: exceptions.RedisError) -> bool:
+    passing = exceptions.ReadOnlyError | exceptions.MasterDownError
+    return isinstance(error, passing) or any(word in str(error) for word in _PASSING)
+
+
+def _worth_repeating(error: exceptions.RedisError, reused: bool) -> bool:
+    """Whether an idle connection had gone stale. Every script is safe to send twice."""
+    return reused and (isinstance(error, exceptions.ConnectionError) or _is_passing(error))
+
+
+class Connection(_Base):
+    """Safe to share between threads, and to use after a fork."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(url, redis)
+
+    def run(self, op: Op[T]) -> T:
+        try:
+            request = next(op)
+            while True:
+                try:
+                    reply = self._send(request) if isinstance(request, tuple) else time.sleep(request)
+                except exceptions.RedisError as error:
+                    request = op.throw(self._explain(error))
+                else:
+                    request = op.send(reply)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+    def _send(self, command: Command) -> Any:
+        connection = self._take()
+        try:
+            while True:
+                reused = connection.is_connected
+                try:
+                    connection.send_command(*command, check_health=False)
+                    reply = connection.read_response()
+                except exceptions.RedisError as error:
+                    if _is_passing(error):
+                        connection.disconnect()
+                    if not _worth_repeating(error, reused):
+                        raise
+                    connection.disconnect()
+                else:
+                    self._connected = True
+                    return reply
+        except exceptions.RedisError:
+            raise
+        except BaseException:
+            # Interrupted between request and reply: the next caller would read this reply.
+            connection.disconnect()
+            raise
+        finally:
+            self._idle.append(connection)
+
+    def close(self) -> None:
+        while self._idle:
+            self._take().disconnect()
+
+
+class AsyncConnection(_Base):
+    """Belongs to one event loop."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(url, redis.asyncio)
+
+    async def run(self, op: Op[T]) -> T:
+        try:
+            request = next(op)
+            while True:
+                try:
+                    reply = await (self._send(request) if isinstance(request, tuple) else asyncio.sleep(request))
+                except exceptions.RedisError as error:
+                    request = op.throw(self._explain(error))
+                else:
+                    request = op.send(reply)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+    async def _send(self, command: Command) -> Any:
+        connection = self._take()
+        try:
+            while True:
+                reused = connection.is_connected
+                try:
+                    await connection.send_command(*command, check_health=False)
+                    reply = await connection.read_response()
+                except exceptions.RedisError as error:
+                    await connection.disconnect(nowait=True)
+                    if not _worth_repeating(error, reused):
+                        raise
+                else:
+                    self._connected = True
+                    return reply
+        except asyncio.CancelledError:
+            await connection.disconnect(nowait=True)
+            raise
+        finally:
+            self._idle.append(connection)
+
+    async def close(self) -> None:
+        while self._idle:
+            await self._take().disconnect()

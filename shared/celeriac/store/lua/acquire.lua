@@ -1,0 +1,16 @@
+-- Takes a permit for one model request, or parks the step until there is one. Returns 0 unless it may go on.
+-- uses: steps commits
+
+local step, run = fenced_step()
+if not step then return 0 end
+if step.serial == input.serial then return 1 end
+apply_changes(run, step)
+if step.gate and step.gate.name ~= input.gate.name then leave_gate(step) end
+step.gate, step.serial = input.gate, input.serial
+if not pass_gate(run, step) then return 0 end
+if step.gate.rate then
+  call('ZREM', gate_key(step.gate, 'starts'), step.id)
+  call('ZADD', gate_key(step.gate, 'starts'), NOW, step.token)
+end
+save_step(run, step)
+return 1

@@ -1,0 +1,26 @@
+-- Commits a turn and releases what follows: its tool calls, a round of summary steps, or the next turn.
+-- uses: steps commits
+
+local turn, run = fenced_step()
+if not turn then return 0 end
+apply_changes(run, turn)
+remove_step(run, turn)
+run.open, run.permits = #input.steps, input.permits
+touch(run)
+local queues = {}
+for _, step in ipairs(input.steps) do
+  call('HSET', key(run.session, 'payloads'), step.id, ARGV[step.payload])
+  if not queues[step.queue] then queues[step.queue] = call('SADD', NS .. 'queues', step.queue) end
+  step.payload = nil
+  if step.kind ~= 'tool' then
+    run.parts = true
+    enqueue(run, step)
+  elseif step.state == 'approval' then
+    save_step(run, step)
+    emit(run, 'approval_requested', '{"execution_id":"' .. step.id .. '"}', step.origin)
+  else
+    take_permit(run, step)
+  end
+end
+if run.open == 0 then start_turn(run) end
+return 1

@@ -1,0 +1,66 @@
+-- Gives a ready step to a worker under a lease, with all that the step needs. Returns nothing for a duplicate.
+-- uses: steps runs context
+
+local function overspent(run)
+  while run do
+    local tokens, cost = (run.usage.input_tokens or 0) + (run.usage.output_tokens or 0), run.usage.cost or 0
+    if run.max_tokens and tokens >= run.max_tokens then
+      return run, '"Used ' .. tokens .. ' tokens; limits.max_total_tokens is ' .. run.max_tokens .. '"'
+    elseif run.max_cost and cost >= run.max_cost then
+      return run, '"Spent $' .. string.format('%.6g', cost) .. '; limits.max_cost is ' .. run.max_cost .. '"'
+    end
+    run = run.parent and load_run(run.parent)
+  end
+end
+
+local function open_turn(run)
+  local session, inbox = key(run.session, 'session'), key(run.session, 'inbox:' .. run.id)
+  local is_request = not run.started
+  if run.status == 'queued' then
+    run.status, run.resumed, run.started = 'running', NOW, run.started or NOW
+    touch(run)
+    call('HSET', session, 'last_run', run.id)
+    if is_request then emit(run, 'run_started', '{"agent_id":' .. cjson.encode(run.agent) .. '}') end
+  end
+  local messages = call('LRANGE', inbox, 0, -1)
+  for i, message in ipairs(messages) do
+    local seq = call('HINCRBY', session, 'length', 1) - 1
+    call('HSET', key(run.session, 'transcript'), seq, message)
+    if i > 1 or not is_request then emit(run, 'steered', '{}', seq) end
+  end
+  if #messages > 0 then call('DEL', inbox) end
+end
+
+local step, run = load_step(input.step)
+-- The same token again is this worker, asking once more after a dropped connection.
+if not step or not (step.state == 'ready' or step.token == input.token) then return false end
+
+if step.state == 'ready' then
+  call('ZADD', NS .. 'consumed', 'GT', input.published, step.queue)
+  if step.kind ~= 'tool' then
+    local spender, reason = overspent(run)
+    if spender then
+      end_run(spender, 'failed', reason)
+      return false
+    end
+  end
+  if step.kind == 'turn' then
+    open_turn(run)
+  elseif step.kind == 'tool' and not step.started then
+    step.started = NOW
+    emit(run, 'tool_call', '{"phase":"start","execution_id":"' .. step.id .. '"}', step.origin)
+  end
+  step.state, step.token, step.serial = 'running', input.token, nil
+  save_step(run, step)
+  call('ZREM', NS .. 'ready:' .. step.queue, step.id)
+end
+call('ZADD', NS .. 'due', NOW + input.lease, step.id)
+
+local claim = {cjson.encode({run = run, step = step, now = NOW})}
+if step.kind == 'turn' then
+  claim[2] = read_context(run.session, input.cached)
+  claim[3] = run.parts and call('HGETALL', key(run.session, 'parts')) or false
+else
+  claim[2] = call('HGET', key(run.session, 'payloads'), step.id)
+end
+return claim

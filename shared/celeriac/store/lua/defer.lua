@@ -1,0 +1,10 @@
+-- Ends an attempt. The step runs again after the delay, and holds no worker meanwhile.
+-- uses: steps commits
+
+local step, run = fenced_step()
+if not step then return 0 end
+void_text(run, step)
+apply_changes(run, step)
+step.failures, step.note = input.failures, input.note
+set_aside(run, step, input.delay)
+return 1

@@ -1,0 +1,16 @@
+-- Starts a child run for a tool step, which comes back to a worker when the child ends.
+-- uses: steps runs commits
+
+local step, run = fenced_step()
+if not step then return 0 end
+apply_changes(run, step)
+create_run({
+  id = input.child, session = input.child, agent = input.agent,
+  parent = run.id, parent_step = step.id, ancestors = input.ancestors,
+}, ARGV[input.prompt])
+call('HSET', key(input.child, 'session'), 'parent', run.session)
+call('SADD', key(run.session, 'children'), input.child)
+step.state, step.token, step.child = 'child', nil, input.child
+save_step(run, step)
+call('ZREM', NS .. 'due', step.id)
+return 1

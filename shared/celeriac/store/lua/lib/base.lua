@@ -1,0 +1,110 @@
+-- Shared by every script. ARGV[1] is the namespace, ARGV[2] the input as JSON, and the rest are blobs that the
+-- input names by index. User text travels only in blobs and is never parsed here, so no text can make a script
+-- stop halfway.
+--
+-- Keys of the deployment, after "<namespace>:"
+--   format              string  version of this layout
+--   runs                hash    run id -> run record
+--   recent              zset    run ids by time of submission
+--   idempotency         hash    idempotency key -> run id
+--   idle                zset    sessions with no active run, by the time that the last one ended
+--   due                 zset    when to look again at a step (lease or timer), a run (deadline) or a gate
+--   queues              set     names of the queues in use
+--   ready:<queue>       zset    steps that wait for a worker, by the time that their message was published
+--   consumed            zset    queue -> publish time of the newest message that a worker has claimed
+--   gate:<name>:holders set     steps that hold a permit of a cluster-wide limit
+--   gate:<name>:waiting list    steps that wait for one
+--   gate:<name>:starts  zset    requests of the last minute
+--   unhooked            set     runs with events that their hooks have not seen
+--   workers             hash    worker name -> its last report
+--   agents              zset    agent ids that live workers know, by expiry
+--   totals              hash    tokens, cost, compactions and finished runs
+-- Keys of a session, after "<namespace>:{<session>}:"
+--   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory
+--   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary
+--   events              stream  r (run), t (type), d (data), m (transcript field that completes the data)
+--   runs                list    every run id
+--   queue               list    unfinished runs; the first is active
+--   inbox:<run>         list    user messages that the run's next turn moves to the transcript
+--   steps               hash    step id -> step record; a committed step is deleted
+--   payloads            hash    step id -> its tool call or summarizer prompt
+--   held                list    tool steps that wait for one of the turn's permits
+--   parts               hash    outcomes of a round of summary steps
+--   children            set     sessions of delegated runs
+--   done:<run>          stream  wakes clients that wait for the result; expires at once
+-- "<namespace>.<queue>" is a list of Celery messages.
+
+local FORMAT = 1
+local call = redis.call
+local NS = ARGV[1] .. ':'
+local input = cjson.decode(ARGV[2])
+local clock = call('TIME')
+local NOW = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local stored_format = tonumber(call('GET', NS .. 'format'))
+if stored_format and stored_format > FORMAT then
+  return redis.error_reply('CELERIAC store Redis holds data in format ' .. stored_format
+    .. ', and this release reads up to format ' .. FORMAT .. ': upgrade Celeriac')
+end
+
+local function refuse(kind, message)
+  return redis.error_reply('CELERIAC ' .. kind .. ' ' .. message)
+end
+
+local function no_such_run()
+  return refuse('missing', 'No run has the id ' .. input.run)
+end
+
+-- A full Redis refuses a script only at its first write, and never refuses a delete.
+local function run_even_if_full()
+  call('HDEL', NS .. 'runs', '')
+end
+
+local function key(session, name)
+  return NS .. '{' .. session .. '}:' .. name
+end
+
+local loaded, changed = {}, {}
+
+local function load_run(id)
+  if loaded[id] == nil then
+    local record = call('HGET', NS .. 'runs', id)
+    loaded[id] = record and cjson.decode(record)
+  end
+  return loaded[id]
+end
+
+-- Records are written once, when the script ends.
+local function touch(run)
+  loaded[run.id], changed[run.id] = run, run
+end
+
+local function save_runs()
+  for id, run in pairs(changed) do
+    call('HSET', NS .. 'runs', id, cjson.encode(run))
+  end
+end
+
+local function load_step(id)
+  local run = load_run(string.match(id, '^[^-]*'))
+  local record = run and call('HGET', key(run.session, 'steps'), id)
+  return record and cjson.decode(record), run
+end
+
+local function open_steps(run)
+  local steps = {}
+  if call('LINDEX', key(run.session, 'queue'), 0) == run.id then
+    for i, record in ipairs(call('HVALS', key(run.session, 'steps'))) do
+      steps[i] = cjson.decode(record)
+    end
+    table.sort(steps, function(a, b) return (a.position or 0) < (b.position or 0) end)
+  end
+  return steps
+end
+
+local function emit(run, type, data, field)
+  run.last_event = call('XADD', key(run.session, 'events'), '*', 'r', run.id, 't', type, 'd', data, 'm', field or '')
+  run.first_event = run.first_event or run.last_event
+  if run.hooks then call('SADD', NS .. 'unhooked', run.id) end
+  touch(run)
+end

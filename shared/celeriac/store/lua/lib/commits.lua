@@ -1,0 +1,50 @@
+-- What every commit of a worker does: check the fencing token, then write the changes that the step made.
+
+local function holds(step, token)
+  return step and step.token == token
+end
+
+local function fenced_step()
+  local step, run = load_step(input.step)
+  if holds(step, input.token) then return step, run end
+end
+
+-- A delegated run spends its ancestors' budgets too.
+local function charge(run, usage)
+  for name, amount in pairs(usage) do call('HINCRBYFLOAT', NS .. 'totals', name, amount) end
+  while run do
+    for name, amount in pairs(usage) do run.usage[name] = (run.usage[name] or 0) + amount end
+    touch(run)
+    run = run.parent and load_run(run.parent)
+  end
+end
+
+local function apply_changes(run, step)
+  local session = key(run.session, 'session')
+  for _, entry in ipairs(input.transcript or {}) do
+    call('HSET', key(run.session, 'transcript'), entry[1], ARGV[entry[2]])
+  end
+  for name, value in pairs(input.session or {}) do call('HSET', session, name, ARGV[value]) end
+  for name, value in pairs(input.run or {}) do
+    run[name] = value or nil
+    touch(run)
+  end
+  if input.run and run.timeout then call('ZADD', NS .. 'due', run.resumed + run.timeout, run.id) end
+  if input.run and run.hooks then call('SADD', NS .. 'unhooked', run.id) end
+  if input.parts_used then
+    call('DEL', key(run.session, 'parts'))
+    run.parts = nil
+    touch(run)
+  end
+  if input.usage then charge(run, input.usage) end
+  for _, event in ipairs(input.events or {}) do
+    local type = event[1]
+    if type == 'text_reset' then
+      void_text(run, step)
+    else
+      emit(run, type, ARGV[event[2]], event[3])
+    end
+    if type == 'text_delta' then step.streamed = true end
+    if type == 'summarization' or type == 'compaction' then call('HINCRBY', NS .. 'totals', 'compactions', 1) end
+  end
+end

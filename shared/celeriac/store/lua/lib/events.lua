@@ -1,0 +1,26 @@
+-- Reads a page of a run's events, with the messages that they refer to.
+-- Returns the events, the messages by field, where to go on from, and whether that was all so far.
+
+local function read_events(run, after)
+  local PAGE = 200
+  local stream = key(run.session, 'events')
+  if not run.first_event then
+    local newest = call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
+    return {}, {}, newest and newest[1] or '0-0', true
+  end
+  local entries = call('XRANGE', stream, after and '(' .. after or run.first_event,
+    run.finished and run.last_event or '+', 'COUNT', PAGE)
+  local events, messages, seen = {}, {}, {['']=true}
+  for _, entry in ipairs(entries) do
+    local fields = entry[2]
+    if fields[2] == run.id then
+      local field = fields[8]
+      events[#events + 1] = {entry[1], fields[4], fields[6], field}
+      if not seen[field] then
+        seen[field] = true
+        messages[#messages + 1] = {field, call('HGET', key(run.session, 'transcript'), field)}
+      end
+    end
+  end
+  return events, messages, #entries > 0 and entries[#entries][1] or after, #entries < PAGE
+end

@@ -1,0 +1,57 @@
+-- How a run begins and ends.
+
+local function create_run(run, prompt)
+  run.status, run.created, run.turns, run.tool_calls, run.usage = 'queued', NOW, 0, 0, {}
+  call('ZADD', NS .. 'recent', NOW, run.id)
+  if not stored_format then call('SET', NS .. 'format', FORMAT) end
+  call('SADD', NS .. 'queues', 'turns')
+  call('ZREM', NS .. 'idle', run.session)
+  call('RPUSH', key(run.session, 'runs'), run.id)
+  call('RPUSH', key(run.session, 'inbox:' .. run.id), prompt)
+  touch(run)
+  if call('RPUSH', key(run.session, 'queue'), run.id) == 1 then start_turn(run) end
+end
+
+-- `reason` is a JSON string.
+local function end_run(run, status, reason)
+  local session = run.session
+  local queue = key(session, 'queue')
+  local active = call('LINDEX', queue, 0) == run.id
+  local steps = open_steps(run)
+  -- Waiting steps go first, or a permit that a running one frees could be handed to them.
+  for _, step in ipairs(steps) do
+    if step.state == 'gate' then remove_step(run, step) end
+  end
+  for _, step in ipairs(steps) do
+    remove_step(run, step)
+    void_text(run, step)
+    if step.kind == 'tool' then
+      fail_call(run, step, step.started
+        and '"Error: the run ended while this call was in progress. Its outcome is unknown."'
+        or '"Error: the run ended before this call started. It did not run."')
+    end
+    local child = step.child and load_run(step.child)
+    if child and not child.finished then end_run(child, 'cancelled', '"The run that delegated to it ended"') end
+  end
+  if run.parts then call('DEL', key(session, 'parts')) end
+  if #steps > 0 then call('DEL', key(session, 'held')) end
+  if run.timeout then call('ZREM', NS .. 'due', run.id) end
+  run.status, run.error, run.finished = status, reason, NOW
+  run.open, run.permits, run.parts, run.state = nil, nil, nil, nil
+  emit(run, 'run_finished', '{"status":"' .. status .. '","error":' .. (reason or 'null') .. '}', run.answer)
+  call('XADD', key(session, 'done:' .. run.id), '*', 'r', run.id)
+  call('PEXPIRE', key(session, 'done:' .. run.id), 2000)
+  call('HINCRBY', NS .. 'totals', 'runs_' .. status, 1)
+
+  call('LREM', queue, 1, run.id)
+  local following = call('LINDEX', queue, 0)
+  if following then
+    if active then start_turn(load_run(following)) end
+  elseif call('HEXISTS', key(session, 'session'), 'parent') == 0 then
+    call('ZADD', NS .. 'idle', NOW, session)
+  end
+  if run.parent then
+    local step, parent = load_step(run.parent_step)
+    if step and step.state == 'child' then enqueue(parent, step) end
+  end
+end

@@ -1,0 +1,21 @@
+-- Removes a session whole, with the sessions of its delegated runs.
+
+local function delete_session(session)
+  local unfinished = call('LRANGE', key(session, 'queue'), 0, -1)
+  -- Last first, so that ending one run does not start the next.
+  for i = #unfinished, 1, -1 do end_run(load_run(unfinished[i]), 'cancelled', '"The session was deleted"') end
+  for _, child in ipairs(call('SMEMBERS', key(session, 'children'))) do delete_session(child) end
+  for _, id in ipairs(call('LRANGE', key(session, 'runs'), 0, -1)) do
+    local run = load_run(id)
+    if run and run.idempotency then call('HDEL', NS .. 'idempotency', run.idempotency) end
+    call('HDEL', NS .. 'runs', id)
+    call('ZREM', NS .. 'recent', id)
+    call('SREM', NS .. 'unhooked', id)
+    call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id))
+    loaded[id], changed[id] = false, nil
+  end
+  for _, name in ipairs({'session', 'transcript', 'events', 'runs', 'children'}) do
+    call('UNLINK', key(session, name))
+  end
+  call('ZREM', NS .. 'idle', session)
+end

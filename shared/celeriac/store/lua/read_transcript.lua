@@ -1,0 +1,5 @@
+-- The transcript's length, its number of summaries, and the fields asked for.
+-- uses: context
+
+local counts = call('HMGET', key(input.session, 'session'), 'length', 'summaries')
+return {tonumber(counts[1]) or 0, tonumber(counts[2]) or 0, read_transcript(input.session, input.fields)}

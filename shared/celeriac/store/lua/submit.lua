@@ -1,0 +1,30 @@
+-- Creates a run, and returns its id and session. A repeat of the request returns the first run.
+-- uses: steps runs
+
+local known = load_run(input.run)
+if not known and input.idempotency then
+  local id = call('HGET', NS .. 'idempotency', input.idempotency)
+  known = id and load_run(id)
+end
+if known then return {known.id, known.session} end
+
+if (tonumber(call('ZSCORE', NS .. 'agents', input.agent)) or 0) < NOW then
+  local agents = call('ZRANGEBYSCORE', NS .. 'agents', NOW, '+inf', 'LIMIT', 0, 50)
+  if #agents > 0 then
+    table.sort(agents)
+    return refuse('input', "Unknown agent '" .. input.agent .. "'. The workers have: " .. table.concat(agents, ', '))
+  end
+end
+
+if input.history then
+  if call('EXISTS', key(input.session, 'runs')) == 1 then
+    return refuse('state', 'A history can only start a new session, and this session exists')
+  end
+  for i, message in ipairs(input.history) do call('HSET', key(input.session, 'transcript'), i - 1, ARGV[message]) end
+  call('HSET', key(input.session, 'session'), 'length', #input.history)
+end
+create_run({
+  id = input.run, session = input.session, agent = input.agent, limits = input.limits, idempotency = input.idempotency,
+}, ARGV[input.prompt])
+if input.idempotency then call('HSET', NS .. 'idempotency', input.idempotency, input.run) end
+return {input.run, input.session}

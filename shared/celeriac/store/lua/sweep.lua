@@ -1,0 +1,44 @@
+-- Acts on leases, timers, deadlines and gates whose time has come.
+-- Returns whether more are due, and runs whose hooks are behind.
+-- uses: steps runs
+
+-- A tool that kills its worker takes the steps beside it along, so those must outlast it.
+local MAX_TOOL_CRASHES, MAX_OTHER_CRASHES = 5, 10
+local PAGE = 200
+
+local function recover(run, step)
+  step.crashes = (step.crashes or 0) + 1
+  if step.kind == 'tool' and (not step.idempotent or step.crashes >= MAX_TOOL_CRASHES) then
+    fail_call(run, step, step.idempotent
+      and '"Error: the worker died on each of ' .. step.crashes .. ' attempts at this call. Its outcome is unknown."'
+      or '"Error: the worker died during this call, so its outcome is unknown. It was not run again."')
+    close_step(run, step)
+  elseif step.crashes >= MAX_OTHER_CRASHES then
+    end_run(run, 'failed', '"The worker died on each of ' .. step.crashes .. ' attempts at step ' .. step.id .. '"')
+  else
+    -- From the second death on, steps that died together are spread out, to part the cause from the rest.
+    local spread = tonumber(string.sub(redis.sha1hex(step.id .. step.crashes), 1, 6), 16) % input.lease
+    local delay = step.crashes > 1 and spread or 0
+    void_text(run, step)
+    emit(run, 'retry', '{"step":"' .. step.id .. '","attempt":' .. (1 + step.crashes + (step.failures or 0))
+      .. ',"reason":"The worker stopped renewing its lease","delay_ms":' .. delay .. '}')
+    set_aside(run, step, delay)
+  end
+end
+
+local due = call('ZRANGEBYSCORE', NS .. 'due', '-inf', NOW, 'LIMIT', 0, PAGE)
+for _, id in ipairs(due) do
+  call('ZREM', NS .. 'due', id)
+  if string.sub(id, 1, 5) == 'gate:' then
+    admit_waiting({name = string.sub(id, 6)})
+  elseif string.find(id, '-', 1, true) then
+    local step, run = load_step(id)
+    if step and step.state == 'timer' then offer(run, step) elseif step and step.token then recover(run, step) end
+  else
+    local run = load_run(id)
+    if run and run.timeout and not run.finished then
+      end_run(run, 'failed', '"Ran out of time: limits.timeout_seconds is ' .. run.timeout / 1000 .. '"')
+    end
+  end
+end
+return {#due == PAGE and 1 or 0, call('SRANDMEMBER', NS .. 'unhooked', 50)}

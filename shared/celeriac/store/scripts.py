@@ -1,0 +1,54 @@
+"""Loads the Lua scripts and calls them."""
+
+import hashlib
+import json
+import re
+from collections.abc import Generator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from redis.exceptions import NoScriptError
+
+T = TypeVar("T")
+Command: TypeAlias = tuple[str | bytes | int, ...]
+Op: TypeAlias = Generator[Command | float, Any, T]
+"""Yields a command and is sent its reply, or yields seconds to sleep."""
+
+_FOLDER = Path(__file__).with_name("lua")
+
+
+@cache
+def load(name: str) -> tuple[bytes, bytes]:
+    """A script's digest and source, joined with the libraries on its `-- uses:` line."""
+    body = (_FOLDER / f"{name}.lua").read_text()
+    uses = re.search(r"^-- uses: (.*)$", body, re.MULTILINE)
+    libraries = ["base", *(uses[1].split() if uses else ())]
+    prelude = "".join((_FOLDER / "lib" / f"{library}.lua").read_text() for library in libraries)
+    source = f"{prelude}local reply = (function()\n{body}end)()\nsave_runs()\nreturn reply\n".encode()
+    return hashlib.sha1(source, usedforsecurity=False).hexdigest().encode(), source
+
+
+def script(name: str, namespace: str, /, **values: Any) -> Op[Any]:
+    """Run a script. A None is left out of its input; bytes, at any depth, go as blobs."""
+    blobs: list[bytes] = []
+
+    def blob(value: bytes) -> int:
+        blobs.append(value)
+        return len(blobs) + 2
+
+    document = json.dumps(present(values), default=blob, separators=(",", ":"))
+    digest, source = load(name)
+    try:
+        return (yield (b"EVALSHA", digest, b"0", namespace, document, *blobs))
+    except NoScriptError:
+        return (yield (b"EVAL", source, b"0", namespace, document, *blobs))
+
+
+def present(values: dict[str, Any]) -> dict[str, Any]:
+    """Without the Nones, which Lua's JSON reader would turn into a value that counts as true."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def pairs(flat: list[bytes]) -> dict[str, bytes]:
+    return {name.decode(): value for name, value in zip(flat[::2], flat[1::2], strict=True)}

@@ -1,0 +1,102 @@
+"""A session's context as stored, and a worker's cache of the contexts that it has read."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from celeriac.codec import decode_message, dumps, loads, message_from_dict, message_to_dict
+from celeriac.messages import Message
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """The context when the transcript had `length` messages."""
+
+    messages: tuple[Message, ...]
+    originals: dict[int, Message]
+    """Those of `messages` that stand in the transcript as they are, by position."""
+    length: int
+    version: str
+    size: int
+    """Roughly its bytes."""
+
+
+def read_view(reply: list[Any], cached: View | None = None) -> View:
+    """Decode what `read_context` in Lua returned."""
+    length, version, _, _, stored, first, encoded = reply
+    raw = iter(encoded)
+    messages: list[Message] = []
+    originals: dict[int, Message] = {}
+    size = sum(len(item) for item in encoded if item)
+
+    def take(seq: int) -> None:
+        # A position is empty while its tool call runs.
+        if item := next(raw):
+            originals[seq] = message = decode_message(item, seq)
+            messages.append(message)
+
+    if stored is None and cached:
+        messages, originals, size = list(cached.messages), dict(cached.originals), size + cached.size
+    else:
+        size += len(stored)
+        for entry in loads(stored):
+            if isinstance(entry, int):
+                take(entry)
+            else:
+                messages.append(message_from_dict(entry))
+    for seq in range(first, length):
+        take(seq)
+    return View(tuple(messages), originals, length, version.decode(), size)
+
+
+def rewrite_view(view: View, messages: Sequence[Message], version: str) -> tuple[View, dict[str, bytes]]:
+    """The view with other messages, and the session fields that store it. Originals are stored by position."""
+    entries: list[Any] = []
+    originals: dict[int, Message] = {}
+    for message in messages:
+        if message.seq is not None and view.originals.get(message.seq) == message:
+            originals[message.seq] = message
+            entries.append(message.seq)
+        else:
+            entries.append({**message_to_dict(message), "seq": message.seq})
+    fields = {
+        "view": dumps(entries),
+        "refs": dumps([entry for entry in entries if isinstance(entry, int)]),
+        "upto": dumps(view.length),
+        "version": version.encode(),
+    }
+    size = sum(len(message.text) + 200 for message in messages)
+    return View(tuple(messages), originals, view.length, version, size), fields
+
+
+class ViewCache:
+    """Spares a run's next turn from reading and parsing its whole context again."""
+
+    def __init__(self, max_bytes: int = 32 * 2**20, max_runs: int = 1000) -> None:
+        self._entries: OrderedDict[str, tuple[View, str]] = OrderedDict()
+        self._lock = threading.Lock()
+        self._size = 0
+        self._max_bytes = max_bytes
+        self._max_runs = max_runs
+
+    def get(self, run_id: str) -> tuple[View, str] | None:
+        """The view, and the id of the run's newest event when it was read."""
+        return self._entries.get(run_id)
+
+    def put(self, run_id: str, view: View, event_id: str) -> None:
+        with self._lock:
+            self._remove(run_id)
+            self._entries[run_id] = view, event_id
+            self._size += view.size
+            while self._size > self._max_bytes or len(self._entries) > self._max_runs:
+                self._remove(next(iter(self._entries)))
+
+    def discard(self, run_id: str) -> None:
+        with self._lock:
+            self._remove(run_id)
+
+    def _remove(self, run_id: str) -> None:
+        if entry := self._entries.pop(run_id, None):
+            self._size -= entry[0].size
