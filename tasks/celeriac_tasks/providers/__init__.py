@@ -1,1 +1,44 @@
-"""Model providers."""
+"""Model providers. A user's own adapter needs only the names exported here."""
+
+from celeriac.config.models import ModelConfig
+from celeriac.errors import ConfigError
+from celeriac.imports import import_object
+from celeriac_tasks.providers.base import ModelReply, ModelRequest, Provider, ProviderError
+
+__all__ = ["ModelReply", "ModelRequest", "Provider", "ProviderError", "create_provider"]
+
+_ADAPTERS = {
+    "openai": "openai_chat:OpenAIChat",
+    "openai-responses": "openai_responses:OpenAIResponses",
+    "anthropic": "anthropic:Anthropic",
+    "gemini": "gemini:Gemini",
+    "bedrock": "bedrock:Bedrock",
+    "azure": "presets:Azure",
+    "deepseek": "presets:DeepSeek",
+    "groq": "presets:Groq",
+    "mistral": "presets:Mistral",
+    "ollama": "presets:Ollama",
+    "openrouter": "presets:OpenRouter",
+}
+
+
+def create_provider(model: ModelConfig) -> Provider:
+    """Build the adapter for a model. This needs no key and no network."""
+    if model.provider in _ADAPTERS:
+        path = f"{__name__}.{_ADAPTERS[model.provider]}"
+    elif ":" in model.provider:
+        path = model.provider
+    else:
+        raise ConfigError(f"unknown provider {model.provider!r}; use {', '.join(_ADAPTERS)} or module:Class")
+    adapter = import_object(path)
+    try:
+        provider: Provider = adapter(model)
+    except ConfigError:
+        raise
+    except Exception as error:
+        raise ConfigError(
+            f"provider {model.provider} could not be built from its model: {error!r}"
+        ) from error
+    if not callable(getattr(provider, "complete", None)):
+        raise ConfigError(f"provider {model.provider} has no method complete(request, on_text)")
+    return provider

@@ -1,0 +1,60 @@
+"""JSON as it goes to and comes from a provider."""
+
+import json
+import math
+from typing import Any
+
+import orjson
+
+Json = dict[str, Any]
+
+
+def dumps(value: Any) -> bytes:
+    """Encode as valid UTF-8, with U+FFFD for each lone surrogate."""
+    try:
+        return orjson.dumps(value)
+    except TypeError:  # A lone surrogate, an integer over 64 bits or a key that is not a string.
+        text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=str)
+        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace").encode()
+
+
+def _finite(literal: str) -> float | str:
+    number = float(literal)
+    return number if math.isfinite(number) else literal
+
+
+# Not orjson: it refuses lone surrogates and rounds long integers, and models produce both.
+_decoder = json.JSONDecoder(parse_float=_finite, parse_constant=_finite, strict=False)
+
+
+def loads(data: bytes | str) -> Any:
+    """Decode, or raise ValueError. A number that JSON cannot hold, such as NaN, becomes a string."""
+    text = data if isinstance(data, str) else data.decode("utf-8", "replace").removeprefix("\ufeff")
+    try:
+        return _decoder.decode(text)
+    except RecursionError:
+        raise ValueError("JSON nested too deeply") from None
+
+
+def deeper_than(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    children = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(deeper_than(child, levels - 1) for child in children)
+
+
+def merge(base: Json, overrides: Json) -> Json:
+    """Merge mappings at every depth, changing neither. An override of None removes the key."""
+    merged = dict(base)
+    for key, value in overrides.items():
+        if value is None:
+            merged.pop(key, None)
+        elif isinstance(value, dict) and isinstance(merged.get(key), dict):
+            merged[key] = merge(merged[key], value)
+        else:
+            merged[key] = value
+    return merged
+
+
+def without(mapping: Json, *keys: str) -> Json:
+    return {key: value for key, value in mapping.items() if key not in keys}

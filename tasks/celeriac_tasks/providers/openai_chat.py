@@ -1,0 +1,135 @@
+"""OpenAI Chat Completions, and any server that speaks it."""
+
+import re
+from typing import ClassVar
+
+from celeriac.config.models import ModelConfig
+from celeriac.messages import Message, Reasoning, ToolCall
+from celeriac_tasks.providers.adapter import HttpAdapter
+from celeriac_tasks.providers.base import ModelRequest
+from celeriac_tasks.providers.calls import UNSIGNED_CALL, WireIds, wire_name
+from celeriac_tasks.providers.chat_reply import ChatDraft
+from celeriac_tasks.providers.draft import Draft
+from celeriac_tasks.providers.jsonio import Json, dumps, merge, without
+from celeriac_tasks.providers.reasoning import Accepts, Carrier
+from celeriac_tasks.providers.schemas import object_schema
+
+_LIMIT_KEYS = ("max_completion_tokens", "max_tokens")
+_NO_SYSTEM_ROLE = re.compile(
+    r"system message must be at the beginning|does not support 'system'|system role (is )?not supported", re.I
+)
+
+
+class OpenAIChat(HttpAdapter):
+    name = "openai"
+    default_url = "https://api.openai.com/v1"
+    key_variables: ClassVar[tuple[str, ...]] = ("OPENAI_API_KEY",)
+    accepts: ClassVar[Accepts] = "never"
+    valid_id: ClassVar[re.Pattern[str]] = re.compile(r"[!-~]{1,40}")
+
+    def __init__(self, model: ModelConfig) -> None:
+        super().__init__(model)
+        name = model.name.lower().rpartition("/")[2]
+        # OpenAI's reasoning models refuse max_tokens, and many other servers ignore its successor.
+        newer = self.name == "openai" and (self.host == "api.openai.com" or re.match(r"o\d|gpt-[5-9]", name))
+        self.limit_key = "max_completion_tokens" if newer else "max_tokens"
+        self.asks_for_usage = True
+        self.first_system_role = "user" if name.startswith(("o1-mini", "o1-preview")) else "system"
+        self.later_system_role = self.first_system_role
+        self.signs_calls = self.name == "openai" and name.startswith("gemini")
+        if self.signs_calls:  # Gemini would move it to the front, where it no longer follows the results.
+            self.later_system_role = "user"
+
+    def path(self) -> str:
+        return "/chat/completions"
+
+    def prepare(self, request: ModelRequest) -> tuple[Json, Draft]:
+        body: Json = {"model": self.model.name, "messages": self.messages(request), "stream": self.streams}
+        if self.streams and self.asks_for_usage:
+            body["stream_options"] = {"include_usage": True}
+        if request.tools:
+            body["tools"] = [
+                {
+                    "type": "function",
+                    "function": {
+                        "name": tool.name,
+                        "description": tool.description,
+                        "parameters": object_schema(tool.parameters),
+                    },
+                }
+                for tool in request.tools
+            ]
+        body = merge(body, self.options)
+        if not request.tools:
+            body = without(body, "tools", "tool_choice", "parallel_tool_calls")
+        elif not request.allow_tools:
+            body["tool_choice"] = "none"
+        if request.max_tokens is not None:
+            key = next((key for key in _LIMIT_KEYS if key in body), self.limit_key)
+            body = without(body, *_LIMIT_KEYS) | {key: request.max_tokens}
+        return body, ChatDraft(self.name, self.model.name)
+
+    def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
+        """A model's name does not tell what its server or chat template takes, so we learn it."""
+        if _NO_SYSTEM_ROLE.search(complaint):
+            self.later_system_role = "user"
+            if "beginning" not in complaint:
+                self.first_system_role = "user"
+        elif "stream_options" in complaint and "stream_options" not in self.options:
+            self.asks_for_usage = False
+        elif re.search(r"use 'max_completion_tokens'", complaint, re.I) and "max_tokens" not in self.options:
+            self.limit_key = "max_completion_tokens"
+        elif re.search(r"unrecognized request argument.*max_completion_tokens", complaint, re.I):
+            self.limit_key = "max_tokens"
+        else:
+            return None
+        return request
+
+    def messages(self, request: ModelRequest) -> list[Json]:
+        ids, carrier = WireIds(self.valid_id), Carrier(request, self.name, self.accepts)
+        wire: list[Json] = []
+        if request.instructions:
+            wire.append({"role": self.first_system_role, "content": request.instructions})
+        for message in request.messages:
+            role = message.role
+            if role == "tool":
+                wire.append({"role": role, "tool_call_id": ids.of_result(message), "content": message.text})
+            elif role != "assistant":
+                wire.append(
+                    {"role": role if role == "user" else self.later_system_role, "content": message.text}
+                )
+            elif entry := self._assistant(message, ids, carrier):
+                wire.append(entry)
+        return wire
+
+    def _assistant(self, message: Message, ids: WireIds, carrier: Carrier) -> Json | None:
+        native, preface = carrier.carry(message, self.is_stale) if message.reasoning else ([], "")
+        text = preface + message.text
+        if not text or text.isspace():
+            if not message.tool_calls:
+                return None
+            text = ""
+        entry: Json = {"role": "assistant", "content": text or None}
+        if message.tool_calls:
+            entry["tool_calls"] = calls = []
+            for call in message.tool_calls:
+                function = {"name": wire_name(call.name), "arguments": dumps(call.arguments).decode()}
+                calls.append({"id": ids.of_call(call), "type": "function", "function": function})
+            if self.signs_calls or message.tool_calls[0].extra:
+                self._sign(message.tool_calls, calls)
+        self.add_reasoning(entry, native, carrier)
+        return entry
+
+    def is_stale(self, block: Reasoning) -> bool:
+        return False
+
+    def add_reasoning(self, entry: Json, blocks: list[Reasoning], carrier: Carrier) -> None:
+        """Put the blocks that go back natively into an assistant message."""
+
+    def _sign(self, calls: tuple[ToolCall, ...], entries: list[Json]) -> None:
+        """Gemini's compatible endpoint wants a signature on the first call of each batch."""
+        for position, (call, entry) in enumerate(zip(calls, entries, strict=True)):
+            extra = call.extra or {}
+            signature = extra.get("thought_signature") if extra.get("model") == self.model.name else None
+            if signature or (self.signs_calls and position == 0):
+                entry["extra_content"] = {"google": {"thought_signature": signature or UNSIGNED_CALL}}
