@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 DEFAULT_TIMEOUT = 3600
 # The names that every provider accepts.
-_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,63}")
+TOOL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,63}")
 
 
 class ToolError(CeleriacError):
@@ -176,7 +176,7 @@ def _check(name: str, options: dict[str, Any]) -> None:
         expected, holds = _RULES[option]
         if not holds(value):
             raise ConfigError(f"Tool {name!r}: {option} must be {expected}, not {value!r}")
-    if not _NAME.fullmatch(name):
+    if not TOOL_NAME.fullmatch(name):
         raise ConfigError(
             f"Tool {name!r}: a name has up to 64 ASCII letters, digits, _ and -, and starts with a letter "
             "or _. Give it one with tool(name=...)"

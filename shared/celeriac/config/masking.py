@@ -1,0 +1,67 @@
+"""Finds the secrets among an agent's settings, and shows the settings without them."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from celeriac.config.models import Agent
+from celeriac.redaction import MASK, redact
+
+_SECRET_WORD = re.compile(
+    r"(key|token|secret|password|passwd|credentials?|authorization|cookie|(?<![a-z])(auth|pass|pat))(?![a-z])"
+)
+_SHORTEST_INSIDE_TEXT = 4
+
+
+def snake_case(key: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()
+
+
+def is_secret_name(name: str) -> bool:
+    """True for `API_KEY`, `accessToken` and `--password`, but not for `MAX_TOKENS` or `token_counter`."""
+    name = snake_case(name[:200])
+    return bool(_SECRET_WORD.search(name)) and not re.search(
+        r"(env|limit|counter|file|path|per_token)$", name
+    )
+
+
+def secrets_of(agent: Agent) -> set[str]:
+    found = {*agent._secrets, *_named_secrets(agent.model_dump(mode="json"))}
+    # A server that refuses "Bearer abc" quotes only "abc".
+    found |= {value.partition(" ")[2] for value in found if re.match(r"(?i)(bearer|basic|token) ", value)}
+    return {value for value in found if len(value) >= _SHORTEST_INSIDE_TEXT}
+
+
+def _named_secrets(data: Any, name: str = "") -> Iterator[str]:
+    if isinstance(data, dict):
+        for key, value in data.items():
+            yield from _named_secrets(value, key)
+    elif isinstance(data, list):
+        for before, value in zip(["", *data], data, strict=False):
+            is_option = name == "args" and str(before).startswith("-") and "=" not in str(before)
+            yield from _named_secrets(value, before if is_option else "")
+            if name == "args" and (pair := re.fullmatch(r"([\w-]+)(?:=|: )(.+)", str(value))):
+                yield from _named_secrets(pair[2], pair[1])
+    elif isinstance(data, str) and is_secret_name(name) and not data.startswith("-"):
+        yield data
+
+
+def describe(agent: Agent) -> dict[str, Any]:
+    """The resolved settings as JSON data that is safe to print."""
+    secrets = sorted(secrets_of(agent), key=len, reverse=True)
+
+    def mask(data: Any, name: str) -> Any:
+        if isinstance(data, dict):
+            hidden = name in ("headers", "env")
+            return {key: MASK if hidden else mask(value, key) for key, value in data.items()}
+        if isinstance(data, list):
+            return [mask(value, "") for value in data]
+        if not isinstance(data, str):
+            return data
+        for secret in secrets:
+            data = data.replace(secret, MASK)
+        if name in ("url", "base_url"):
+            data = re.sub(r"(?<=://)[^/:@]+(?=@)", MASK, data, count=1)
+        return MASK if is_secret_name(name) else redact(data)
+
+    return {key: mask(value, key) for key, value in agent.model_dump(mode="json").items()}
