@@ -119,7 +119,9 @@ class AsyncClient:
         run_id, session_id = await self._redis.run(op)
         return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)
 
-    async def chat(self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None) -> Result:
+    async def chat(
+        self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None
+    ) -> Result:
         return await (await self.submit(agent_id, prompt, session_id=session_id)).result(timeout)
 
     def run(self, run_id: str) -> AsyncRun:

@@ -34,7 +34,9 @@ _LARGEST_LIMIT = 10**10
 
 def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
     settings = Settings.from_env()
-    settings = replace(settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace)
+    settings = replace(
+        settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace
+    )
     return settings.find_redis_url(), settings.namespace
 
 
@@ -156,10 +158,17 @@ class EventFeed(Wait):
     """A run's events, a page at a time, until `ended`."""
 
     def __init__(
-        self, run: RunOps, timeout: float | None, has_connected: Callable[[], bool], after: str | None, follow: bool
+        self,
+        run: RunOps,
+        timeout: float | None,
+        has_connected: Callable[[], bool],
+        after: str | None,
+        follow: bool,
     ) -> None:
         super().__init__(run, timeout, has_connected)
-        if after is not None and not (isinstance(after, str) and re.fullmatch(r"[0-9]{1,16}-[0-9]{1,16}", after)):
+        if after is not None and not (
+            isinstance(after, str) and re.fullmatch(r"[0-9]{1,16}-[0-9]{1,16}", after)
+        ):
             raise InputError(f"{after!r} is not the id of an event")
         self._cursor = after
         self._follow = follow

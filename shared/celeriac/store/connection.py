@@ -147,7 +147,9 @@ class AsyncConnection(_Base):
             request = next(op)
             while True:
                 try:
-                    reply = await (self._send(request) if isinstance(request, tuple) else asyncio.sleep(request))
+                    reply = await (
+                        self._send(request) if isinstance(request, tuple) else asyncio.sleep(request)
+                    )
                 except exceptions.RedisError as error:
                     request = op.throw(self._explain(error))
                 else:

@@ -35,7 +35,10 @@ class DeploymentOps:
     def republish(self, grace_seconds: float, backlogged: Collection[str] = ()) -> Op[int]:
         """Replace lost messages. `backlogged` names the queues that hold messages in another broker."""
         return script(
-            "republish", self.namespace, grace=milliseconds(grace_seconds), backlogged=dict.fromkeys(backlogged, 1)
+            "republish",
+            self.namespace,
+            grace=milliseconds(grace_seconds),
+            backlogged=dict.fromkeys(backlogged, 1),
         )
 
     def expire(self, retention_seconds: float) -> Op[int]:
@@ -49,10 +52,10 @@ class DeploymentOps:
             events += decode_events(run_id, entries, referred)
         return agent_id.decode(), events
 
-    def report(self, worker: WorkerInfo, agents: Sequence[str], seconds: float, *, tidy: bool) -> Op[None]:
+    def report(self, worker: WorkerInfo, agents: Sequence[str], seconds: float) -> Op[None]:
         record = {**asdict(worker), "agents": agents}
         yield from script(
-            "report", self.namespace, name=worker.name, worker=record, lease=milliseconds(seconds), tidy=tidy
+            "report", self.namespace, name=worker.name, worker=record, lease=milliseconds(seconds)
         )
 
     def leave(self, name: str) -> Op[None]:

@@ -115,7 +115,9 @@ class RunOps:
 
     def events(self, after: str | None) -> Op[EventPage]:
         entries, referred, cursor, caught_up, ended = yield from self._script("read_events", after=after)
-        return EventPage(decode_events(self.id, entries, referred), cursor.decode(), bool(caught_up), bool(ended))
+        return EventPage(
+            decode_events(self.id, entries, referred), cursor.decode(), bool(caught_up), bool(ended)
+        )
 
     def wait_for_event(self, session_id: str, cursor: str, seconds: float) -> Op[None]:
         yield from self._wait(session_id, "events", cursor, seconds)

@@ -101,7 +101,13 @@ class Step:
     def _commit(self, name: str, **values: Any) -> Op[bool]:
         # The changes stay until Redis has answered, so that a commit can be sent again after an outage.
         accepted = yield from script(
-            name, self.namespace, step=self.id, token=self.token, serial=self._serial, **self._changes, **values
+            name,
+            self.namespace,
+            step=self.id,
+            token=self.token,
+            serial=self._serial,
+            **self._changes,
+            **values,
         )
         self._changes = {}
         self._serial += 1
@@ -194,7 +200,9 @@ class TurnStep(Step):
         """Tell the store what it enforces for this run. Returns whether that is a change."""
         timeout = seconds and max(1, milliseconds(seconds))
         wanted = {"hooks": hooks, "max_tokens": tokens, "max_cost": cost, "timeout": timeout}
-        changes = {name: value or False for name, value in wanted.items() if (value or None) != self._run.get(name)}
+        changes = {
+            name: value or False for name, value in wanted.items() if (value or None) != self._run.get(name)
+        }
         if changes:
             self._set_run(**changes)
         return bool(changes)
@@ -248,7 +256,8 @@ class TurnStep(Step):
                     "origin": origin,
                     "position": ids.result_seq(step.call.execution_id),
                     "payload": dumps(call_to_dict(step.call)),
-                    "stub": encode_message(result_of(step.call, "", is_error=True))[:-1].decode() + ',"text":',
+                    "stub": encode_message(result_of(step.call, "", is_error=True))[:-1].decode()
+                    + ',"text":',
                     "idempotent": step.idempotent or None,
                     "state": "approval" if step.requires_approval else None,
                     "gate": step.gate and step.gate.encode(),

@@ -5,8 +5,6 @@ local workers, agents = NS .. 'workers', NS .. 'agents'
 if input.worker then
   input.worker.expires = NOW + input.lease
   call('HSET', workers, input.name, cjson.encode(input.worker))
-  for _, agent in ipairs(input.worker.agents) do call('ZADD', agents, 'GT', input.worker.expires, agent) end
-  if not input.tidy then return 1 end
 else
   call('HDEL', workers, input.name)
 end

@@ -1,0 +1,114 @@
+"""Calls users' functions so that a step can walk away from them."""
+
+import asyncio
+import contextvars
+import os
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from queue import Empty
+from typing import Any
+
+from celeriac_tasks.leases import Lease, LeaseLostError
+
+_STUCK_SECONDS = 1.0
+
+
+class TimedOutError(Exception):
+    """The call ran past its time. Distinct from a `TimeoutError` that the call itself raised."""
+
+
+class _SharedLoop:
+    """One event loop for a process's async tools and hooks, so that clients bound to a loop keep working."""
+
+    def __init__(self) -> None:
+        self._reset()
+        os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._lock = threading.Lock()
+
+    def submit(self, work: Callable[[], Awaitable[Any]]) -> "Future[Callable[[], Any]]":
+        async def run() -> Callable[[], Any]:
+            try:
+                return _returning(await work())
+            except BaseException as error:  # A SystemExit would stop the loop.
+                return _raising(error)
+
+        with self._lock:
+            if self._loop is None:
+                self._loop = asyncio.new_event_loop()
+                threading.Thread(target=self._loop.run_forever, name="async-tools", daemon=True).start()
+            return asyncio.run_coroutine_threadsafe(run(), self._loop)
+
+    def replace_if_stuck(self) -> None:
+        """A coroutine that blocks holds the whole loop. Later calls get a new one."""
+        if loop := self._loop:
+            alive = threading.Event()
+            loop.call_soon_threadsafe(alive.set)
+            if not alive.wait(_STUCK_SECONDS) and self._loop is loop:
+                self._loop = None
+
+
+_shared_loop = _SharedLoop()
+
+
+def _returning(value: Any) -> Callable[[], Any]:
+    return lambda: value
+
+
+def _raising(error: BaseException) -> Callable[[], Any]:
+    def fail() -> Any:
+        if isinstance(error, Exception):
+            raise error
+        raise RuntimeError(f"The call raised {error!r}") from error
+
+    return fail
+
+
+def wait_for(awaitable: Awaitable[Any]) -> Any:
+    return _shared_loop.submit(lambda: awaitable).result()()
+
+
+class Call:
+    """One call of a tool, in its own thread or on the shared loop."""
+
+    def __init__(self, function: Callable[[], Any], is_async: bool, lease: Lease) -> None:
+        self._lease = lease
+        self._future: Future[Callable[[], Any]] | None = None
+        self._thread: threading.Thread | None = None
+        if is_async:
+            self._future = _shared_loop.submit(function)
+            self._future.add_done_callback(lambda done: done.cancelled() or lease.inbox.put(done.result()))
+        else:
+            run = contextvars.copy_context().run
+            self._thread = threading.Thread(target=run, args=(self._run, function), name="tool", daemon=True)
+            self._thread.start()
+
+    def _run(self, function: Callable[[], Any]) -> None:
+        try:
+            self._lease.inbox.put(_returning(function()))
+        except BaseException as error:
+            self._lease.inbox.put(_raising(error))
+
+    def result(self, timeout: float | None, stop: threading.Event) -> Any:
+        """Return or raise what the call did. On a time-out or a lost lease, set `stop` and give the call up."""
+        try:
+            try:
+                outcome = self._lease.inbox.get(timeout=timeout)
+            except Empty:
+                raise TimedOutError from None
+            return outcome()
+        except (TimedOutError, LeaseLostError):
+            stop.set()
+            if self._future:
+                self._future.cancel()
+                _shared_loop.replace_if_stuck()
+            raise
+
+    def outlives(self, seconds: float) -> bool:
+        """Whether a plain call that was given up is still running after this long."""
+        if self._thread:
+            self._thread.join(seconds)
+        return bool(self._thread and self._thread.is_alive())

@@ -1,0 +1,64 @@
+"""The life of every step: claim it, do its work under a lease, and leave no failure unanswered."""
+
+from typing import Any
+
+from celeriac.errors import StoreError
+from celeriac.store.steps import Step, claim, new_token
+from celeriac_tasks import summary, tool, turn
+from celeriac_tasks.leases import Lease, LeaseLostError
+from celeriac_tasks.logs import describe, log_failure
+from celeriac_tasks.mcp_tools import McpUnavailableError
+from celeriac_tasks.retries import backoff, retry_later
+from celeriac_tasks.runtime import Job, Runtime
+
+KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary}
+_MCP_RETRIES = 6
+
+
+def execute(runtime: Runtime, step_id: str, published: int) -> str:
+    """Returns a word for Flower to show."""
+    settings = runtime.settings
+    token = new_token()
+    step = runtime.store(
+        claim, settings.namespace, step_id, published, token, settings.lease_seconds, runtime.views
+    )
+    if step is None:
+        return "not needed"
+    lease = Lease(step_id, token)
+    runtime.heartbeat.add(lease)
+    try:
+        if agent := runtime.agents.get(step.agent_id):
+            _work(Job(runtime, agent, step, lease))
+        else:
+            _pass_on(runtime, step)
+    except LeaseLostError:
+        return "released"
+    finally:
+        runtime.heartbeat.remove(lease)
+    return "done"
+
+
+def _work(job: Job[Any]) -> None:
+    step, kind = job.step, KINDS[job.step.kind]
+    if job.agent.hooks:
+        job.runtime.deliver_events(step.run_id)
+    try:
+        kind.run(job)
+    except StoreError:
+        raise
+    except Exception as error:
+        step.discard_changes()
+        if isinstance(error, McpUnavailableError) and (tries := step.note.get("mcp", 0)) < _MCP_RETRIES:
+            retry_later(job, describe(error), backoff(tries), {**step.note, "mcp": tries + 1})
+        else:
+            log_failure(f"Step {step.id} failed", error)
+            kind.fail(job, describe(error))
+
+
+def _pass_on(runtime: Runtime, step: Step) -> None:
+    """This worker's agents file lacks the agent. During a rolling deploy another worker's may have it."""
+    if runtime.store(runtime.deployment.knows_agent, step.agent_id):
+        runtime.store(step.defer, 0.1, step.failures, step.note)
+    else:
+        known = ", ".join(sorted(runtime.agents))
+        runtime.store(step.fail_run, f"Unknown agent {step.agent_id!r}. The workers have: {known}")

@@ -1,0 +1,58 @@
+"""One request to a model, for a turn or a summary: permit, streaming, cost."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from celeriac_tasks.agents import Model
+from celeriac_tasks.providers.base import ModelReply, ModelRequest
+from celeriac_tasks.providers.pricing import cost_of
+from celeriac_tasks.runtime import Job
+
+_DELTA_SECONDS = 0.1
+
+
+class _Deltas:
+    """Stores streamed text: the first piece at once, then in batches, and the rest with the turn's commit."""
+
+    def __init__(self, job: Job[Any]) -> None:
+        self._job = job
+        self._pieces: list[str] = []
+        self._due = 0.0
+
+    def __call__(self, text: str) -> None:
+        self._job.lease.check()
+        if text:
+            self._pieces.append(text)
+        if self._pieces and time.monotonic() >= self._due:
+            self.emit()
+            self._job.commit(self._job.step.record)
+            self._due = time.monotonic() + _DELTA_SECONDS
+
+    def emit(self) -> None:
+        if self._pieces:
+            self._job.step.emit("text_delta", {"text": "".join(self._pieces)})
+            self._pieces = []
+
+    def finish(self, whole: str) -> None:
+        if whole and not self._due:
+            self._pieces = [whole]  # The reply was not streamed.
+        self.emit()
+
+
+def call_model(
+    job: Job[Any], model: Model, request: ModelRequest, *, show_text: bool
+) -> tuple[ModelReply, int]:
+    """The reply and its milliseconds. Where the model's limits leave no permit, the step is parked instead."""
+    if model.gate:
+        job.commit(job.step.acquire, model.gate)
+    deltas = _Deltas(job) if show_text else None
+    started = time.monotonic()
+    reply = model.provider.complete(request, deltas or (lambda _: job.lease.check()))
+    milliseconds = round((time.monotonic() - started) * 1000)
+    if deltas:
+        deltas.finish(reply.message.text)
+    if reply.usage.cost is None and (cost := cost_of(model.config, reply.usage)) is not None:
+        reply = replace(reply, usage=replace(reply.usage, cost=cost))
+    job.step.charge(reply.usage)
+    return reply, milliseconds

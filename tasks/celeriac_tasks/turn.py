@@ -1,0 +1,109 @@
+"""A turn: decide what to send, call the model, commit what it said."""
+
+from dataclasses import asdict
+
+from celeriac.codec import usage_to_dict
+from celeriac.messages import Usage
+from celeriac.store.steps import TurnStep
+from celeriac_tasks import budgets, loop_guard, replies
+from celeriac_tasks.context import ContextManager
+from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize, SummaryPart
+from celeriac_tasks.finalize import Stage, as_plain_text
+from celeriac_tasks.logs import describe
+from celeriac_tasks.model_calls import call_model
+from celeriac_tasks.providers.base import ModelRequest, ProviderError
+from celeriac_tasks.retries import backoff, retry_later
+from celeriac_tasks.runtime import Job
+
+
+def run(job: Job[TurnStep]) -> None:
+    step = job.step
+    limits = budgets.apply(job)
+    if loop_guard.intervene(job):
+        return job.commit(step.next_turn)
+    choice = step.state.get("model", 0) % len(job.agent.models)
+    model, context = job.agent.models[choice], job.agent.toolkit.contexts[choice]
+
+    plan = context.prepare(_situation(job))
+    _adopt(job, plan)
+    if isinstance(plan, Summarize):
+        return job.commit(step.run_summaries, [(j.kind, {**asdict(j), "model": choice}) for j in plan.jobs])
+
+    try:
+        reply, milliseconds = call_model(job, model, _request(job, plan), show_text=True)
+        report = {"turn": step.turns + 1, "model": model.label, "duration_ms": milliseconds}
+        sizes = {"estimated_tokens": plan.estimated_tokens, "trigger_tokens": context.trigger}
+        step.emit("model_call", {**report, **sizes, "usage": usage_to_dict(reply.usage)})
+        step.remember(context.observe(step.memory, plan.estimated_tokens, reply.usage))
+        message = replies.usable(reply)
+    except ProviderError as error:
+        return _recover(job, error, choice, context, plan)
+    return replies.commit(job, message, limits)
+
+
+def fail(job: Job[TurnStep], reason: str) -> None:
+    job.commit(job.step.fail_run, reason)
+
+
+def _situation(job: Job[TurnStep]) -> Situation:
+    step = job.step
+    parts = step.parts and [SummaryPart(**{**part, "usage": Usage(**part["usage"])}) for part in step.parts]
+    archive = job.runtime.archive(step.session_id)
+    return Situation(step.run_id, step.view.messages, step.memory, archive.originals, parts or None)
+
+
+def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:
+    """Take over what context management changed."""
+    step = job.step
+    step.remember(plan.memory)
+    summary = None
+    if isinstance(plan, Send):
+        if plan.context is not None:
+            step.set_context(plan.context)
+        if plan.summary is not None:
+            summary = step.add_summary(plan.summary)
+    for kind, data in plan.events:
+        if kind == "summarization" and summary:
+            step.emit(kind, {**data, "summary": None}, summary)
+        else:
+            step.emit(kind, data)
+    # A summary was paid for, so it is saved before a call that may take long. Hooks hear of it in time.
+    if summary or (plan.events and job.agent.hooks):
+        job.commit(step.record)
+
+
+def _request(job: Job[TurnStep], plan: Send) -> ModelRequest:
+    agent, stage = job.agent, job.step.state.get("stage", Stage.OPEN)
+    reasoning_cap = agent.config.compress_reasoning_text
+    return ModelRequest(
+        agent.instructions,
+        as_plain_text(plan.messages) if stage == Stage.PLAIN_TEXT else plan.messages,
+        () if stage == Stage.PLAIN_TEXT else agent.toolkit.schemas,
+        allow_tools=stage == Stage.OPEN,
+        preserve_reasoning_as_text=agent.config.preserve_reasoning_as_text,
+        reasoning_text_chars=reasoning_cap.min_chars if reasoning_cap else None,
+    )
+
+
+def _recover(
+    job: Job[TurnStep], error: ProviderError, choice: int, context: ContextManager, plan: Send
+) -> None:
+    """Compact harder, wait, turn to the next model or give up, by the kind of error."""
+    step, models, reason = job.step, job.agent.models, describe(error)
+    step.emit("text_reset", {})
+    retries = step.note.get("retries", 0)
+    if error.kind == "overflow":
+        try:
+            step.remember(context.overflowed(step.memory, plan.estimated_tokens, reason))
+        except ContextError as final:
+            return fail(job, describe(final))
+        return retry_later(job, reason, 0, step.note)
+    if error.kind == "fatal":
+        return fail(job, reason)
+    if retries < models[choice].config.max_retries:
+        return retry_later(job, reason, backoff(retries, error.retry_after), {"retries": retries + 1})
+    if choice + 1 < len(models):
+        step.update_state(model=choice + 1)
+        step.emit("fallback", {"model": models[choice + 1].label, "reason": reason})
+        return job.commit(step.defer, 0, step.failures + 1)
+    return fail(job, f"{models[choice].label} failed {retries + 1} times in a row. The last error: {reason}")

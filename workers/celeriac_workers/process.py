@@ -1,0 +1,86 @@
+"""One Celery worker process, as the supervisor starts it."""
+
+import contextlib
+import json
+import logging
+import os
+import socket
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from celeriac.errors import CeleriacError, StoreUnavailableError
+from celeriac.redaction import redact
+
+
+class _Formatter(logging.Formatter):
+    """Masks secrets, and reports a lost connection in a line."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        error = record.exc_info[1] if record.exc_info else None
+        if isinstance(error, OSError) or type(error).__module__.startswith(("redis.", "kombu.", "amqp.")):
+            record.exc_info = record.exc_text = None
+            return redact(f"{super().format(record)} ({error})")
+        return redact(super().format(record))
+
+
+def _die_with(supervisor: socket.socket) -> None:
+    supervisor.recv(1)
+    os._exit(1)
+
+
+def _build_worker(options: dict[str, Any]) -> Any:
+    from celery import signals
+
+    from celeriac_workers.app import create_app, load_runtime
+    from celeriac_workers.bootsteps import attach, queues_for
+
+    runtime = load_runtime(Path(options["agents_file"]))
+    # The worker waits for a Redis that is down. A wrong password or a newer format ends it here.
+    with contextlib.suppress(StoreUnavailableError):
+        runtime.redis.run(runtime.deployment.overview())
+    settings = runtime.settings
+    app = create_app(settings)
+    attach(app, lambda: runtime)
+    signals.setup_logging.connect(lambda **_: None, weak=False)
+    prefix = settings.queue("")
+    queues = [settings.queue(name.removeprefix(prefix)) for name in options["queues"] or ()]
+    return app.Worker(
+        hostname=options["name"],
+        queues=queues or queues_for(runtime, options["role"]),
+        pool_cls=options["pool"],
+        concurrency=options["concurrency"],
+        loglevel=options["loglevel"],
+        quiet=True,
+        without_gossip=True,
+        without_mingle=True,
+    )
+
+
+def main() -> int:
+    options = json.loads(sys.argv[1])
+    supervisor = socket.socket(fileno=options["supervisor"])
+    supervisor.set_inheritable(False)
+    threading.Thread(target=_die_with, args=(supervisor,), name="supervisor-watch", daemon=True).start()
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(f"%(asctime)s %(levelname)s {options['name']}: %(message)s"))
+    logging.basicConfig(level=options["loglevel"], handlers=[handler])
+    # Celery's warning about root is about pickle, which this app does not accept.
+    os.environ.setdefault("C_FORCE_ROOT", "1")
+    logging.captureWarnings(True)
+    logging.getLogger("py.warnings").addFilter(
+        lambda record: "superuser privileges" not in record.getMessage()
+    )
+    try:
+        worker = _build_worker(options)
+    except CeleriacError as error:
+        print(f"Error: {redact(str(error))}", file=sys.stderr)
+        return 2
+    supervisor.send(b"1")
+    worker.start()
+    return int(worker.exitcode or 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
