@@ -1,0 +1,64 @@
+"""Estimates how many tokens text and messages take."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import orjson
+
+from celeriac.messages import Message
+
+_PER_MESSAGE = 4
+# Hangul, radicals, kana, ideographs with their extensions, and full-width forms.
+_CJK = re.compile(
+    "[\u1100-\u11ff\u2e80-\u9fff\ua960-\ua97f\uac00-\ud7ff\uf900-\ufaff\ufe30-\ufe4f\uff00-\uffef"
+    "\U00020000-\U000323af]+"
+)
+
+
+def count_approx_tokens(text: str) -> int:
+    """One token for every four characters, rounded up."""
+    return (len(text) + 3) // 4
+
+
+@runtime_checkable
+class TokenCounter(Protocol):
+    """What `context.token_counter` names. It is called from many threads."""
+
+    def count_string(self, text: str) -> int: ...
+
+    def count_tokens(self, messages: Sequence[Message]) -> int: ...
+
+
+class EstimatingCounter:
+    """Counts by length, with no tokenizer. A Chinese, Japanese or Korean character is one token."""
+
+    def __init__(self, chars_per_token: float = 4) -> None:
+        if not 0 < chars_per_token < math.inf:
+            raise ValueError(f"chars_per_token must be a number above 0, not {chars_per_token!r}")
+        self.chars_per_token = chars_per_token
+
+    def count_string(self, text: str) -> int:
+        narrow = len(text) if text.isascii() else len(_CJK.sub("", text))
+        return len(text) - narrow + math.ceil(narrow / self.chars_per_token)
+
+    def count_tokens(self, messages: Sequence[Message]) -> int:
+        count = self.count_string
+        total = 0
+        for message in messages:
+            total += _PER_MESSAGE + count(message.text)
+            for call in message.tool_calls:
+                total += count(call.name) + count(call.malformed or json_text(call.arguments))
+            for block in message.reasoning:
+                total += count(block.text or block.redacted or "")
+        return total
+
+
+def json_text(value: Any) -> str:
+    """Compact JSON, as a model reads it."""
+    try:
+        return orjson.dumps(value).decode()
+    except TypeError:  # A lone surrogate, or an integer past 64 bits.
+        return json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=str)

@@ -1,0 +1,88 @@
+"""A request while it is being shaped, and the interface of the strategies that shape it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from celeriac.config.models import Agent
+from celeriac.messages import Message
+from celeriac_tasks.context.base import Memory, Notice, Situation, SummaryJob
+from celeriac_tasks.context.budget import Sizing
+from celeriac_tasks.context.meter import Meter
+from celeriac_tasks.context.outputs import SHORTENED, as_first_seen
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    """What stays the same from turn to turn."""
+
+    agent: Agent
+    meter: Meter
+    sizing: Sizing
+    has_tools: bool
+    recall: bool
+    """Whether the model is offered `get_tool_response`."""
+
+
+class Draft:
+    """The next request. It lives for one call of `ContextManager.prepare`."""
+
+    def __init__(self, setup: Setup, situation: Situation) -> None:
+        self.setup = setup
+        self.situation = situation
+        self.run_id = run_id = situation.run_id
+        self.size = setup.meter.size
+        self.memory: Memory = situation.memory
+        self.budget = setup.sizing.budget(self.memory)
+        self.messages = [m for m in situation.messages if m.kind != "notice" or m.run_id == run_id]
+        self.total = self.budget.fixed + setup.meter.context(self.messages)
+        self.changed = False
+        self.events: list[Notice] = []
+        self.summary: str | None = None
+        self.trouble = ""
+        """Why less could be freed than usual, for the error if the request does not fit."""
+
+    @property
+    def estimate(self) -> int:
+        """The size that the provider is expected to report."""
+        return self.budget.lesson.corrected(self.total)
+
+    def is_request(self, message: Message) -> bool:
+        return message.run_id == self.run_id and message.role == "user"
+
+    def note(self, **changes: Any) -> None:
+        """Change the memory. None removes a key."""
+        self.memory = {key: value for key, value in {**self.memory, **changes}.items() if value is not None}
+
+    def rewrite(self, messages: list[Message], strategy: str | None) -> None:
+        """Make `messages` the context. If that changes it, report a compaction by `strategy`."""
+        if messages == self.messages:
+            return
+        before = self.estimate
+        self.messages, self.changed = messages, True
+        self.total = self.budget.fixed + self.setup.meter.context(messages)
+        if strategy:
+            sizes = {"tokens_before": before, "tokens_after": self.estimate}
+            self.events.append(("compaction", {"strategy": strategy, **sizes}))
+
+    def overflow(self) -> Notice:
+        sizing = self.setup.sizing
+        sizes = {"estimated_tokens": self.estimate, "context_limit": sizing.window, "trigger": sizing.trigger}
+        return "context_overflow", sizes
+
+    def originals(self, messages: Iterable[Message]) -> dict[int | None, Message]:
+        seqs = [message.seq for message in messages if message.seq is not None]
+        return dict(zip(seqs, self.situation.originals(seqs), strict=True)) if seqs else {}
+
+    def restored(self, turns: Sequence[Sequence[Message]]) -> list[list[Message]]:
+        """`turns` as they were before anything here shortened them."""
+        whole = self.originals(m for turn in turns for m in turn if m.kind in SHORTENED)
+        return [[as_first_seen(m, whole[m.seq]) if m.seq in whole else m for m in turn] for turn in turns]
+
+
+class Strategy(Protocol):
+    """One way to keep a context small. It is shared by threads, so its state goes in the draft."""
+
+    def shape(self, draft: Draft) -> Sequence[SummaryJob] | None:
+        """Rewrite `draft`, or return the jobs that must run first."""
+        ...

@@ -1,0 +1,117 @@
+"""Ways to shorten a context that need no model, and that several strategies share."""
+
+from celeriac.messages import Message
+from celeriac_tasks.context import outputs
+from celeriac_tasks.context.draft import Draft
+from celeriac_tasks.context.meter import fair_share
+from celeriac_tasks.context.turns import (
+    SMALLEST_EXCERPT,
+    Layout,
+    can_cut,
+    flat,
+    last_reply,
+    lay_out,
+    opened,
+)
+
+_NOTE_TOKENS = 40
+_WHOLE = frozenset({"", "capped", "excerpt"})
+
+
+def compress_read_results(draft: Draft, min_chars: int) -> None:
+    read = max(last_reply(draft.messages), 0)
+    messages = [
+        outputs.compressed(m)
+        if m.role == "tool" and m.kind in _WHOLE and len(m.text) > min_chars and not outputs.stays_whole(m)
+        else m
+        for m in draft.messages[:read]
+    ]
+    draft.rewrite(messages + draft.messages[read:], None)
+
+
+def cut_long_messages(draft: Draft, layout: Layout, before: int) -> list[Message]:
+    """The context, with long assistant text and results cut in the turns before `before`."""
+    config = draft.setup.agent.context.compact
+    cuts: dict[int, Message] = {}
+    for message in flat(layout.turns[:before]):
+        if message.kind not in _WHOLE:
+            continue
+        if message.role == "assistant":
+            least, keep = config.min_text_chars, 300
+        elif message.role == "tool" and not outputs.stays_whole(message):
+            least, keep = config.min_tool_result_chars, 80
+        else:
+            continue
+        if len(message.text) >= least:
+            id_ = outputs.recall_id(message)
+            text = outputs.excerpt(message.text, min(keep, least // 2), id_, recall=False)
+            if len(text) < len(message.text):
+                cuts[id(message)] = outputs.shortened(message, text, "compacted")
+    return [cuts.get(id(message), message) for message in draft.messages]
+
+
+def compact(draft: Draft) -> list[Message]:
+    """The context, cut outside its recent turns. Those give way only if the window demands it."""
+    layout = lay_out(draft)
+    before = layout.recent_from(draft.setup.agent.context.preserve_recent_turns)
+    messages = cut_long_messages(draft, layout, before)
+    if draft.budget.fixed + draft.setup.meter.context(messages) > draft.budget.limit:
+        return cut_long_messages(draft, layout, layout.open_from)
+    return messages
+
+
+def drop_oldest(draft: Draft, layout: Layout, before: int, aim: int, strategy: str) -> None:
+    """Drop the turns before `before`, and more while the request is above `aim`.
+
+    The session's first user message and this run's request stay, and a note counts what went.
+    """
+    budget, turns = draft.budget, layout.turns
+    first = next((m for turn in turns for m in turn if m.role == "user"), None)
+    if first and not draft.is_request(first) and 2 * draft.size([first]) > budget.limit - budget.fixed:
+        first = None
+
+    def stays(message: Message) -> bool:
+        return message is first or draft.is_request(message)
+
+    if draft.total > aim:
+        kept = budget.fixed + _NOTE_TOKENS + draft.size([*layout.standing, *filter(stays, flat(turns))])
+        sizes = [draft.size(m for m in turn if not stays(m)) for turn in turns]
+        newest = sum(sizes[layout.open_from :])
+        if kept + newest > budget.limit:
+            # It will be excerpted whatever goes, so it shares the room with the turns before it.
+            newest = (budget.limit - kept) // 2
+        total = kept + newest + sum(sizes[before : layout.open_from])
+        while before < layout.open_from and total > aim:
+            total -= sizes[before]
+            before += 1
+    old = flat(turns[:before])
+    if all(map(stays, old)):
+        return
+    count = draft.memory.get("dropped", 0) + max(sum(m.role == "assistant" for m in old), 1)
+    draft.note(dropped=count)
+    text = f"[{count} earlier {'turn was' if count == 1 else 'turns were'} dropped to save room]"
+    head = [*layout.standing, *filter(stays, old), Message("system", text, kind="dropped")]
+    draft.rewrite(opened(head + flat(turns[before:]), "dropped"), strategy)
+
+
+def excerpt_newest(draft: Draft) -> None:
+    """Cut the newest turn's longest texts, results above all, until the request fits."""
+    layout, budget, meter = lay_out(draft), draft.budget, draft.setup.meter
+    newest = [message for message in flat(layout.turns[layout.open_from :]) if can_cut(draft, message)]
+    sizes = [meter.text(message.text) for message in newest]
+    rest = draft.total - sum(sizes)
+    # Short of the limit, as the count is only an estimate and the next turn needs room too.
+    room = max(budget.trigger - rest, (budget.limit - rest) * 3 // 4)
+    share = max(fair_share(sizes, room), SMALLEST_EXCERPT)
+    long = [message for message, size in zip(newest, sizes, strict=True) if size > share]
+    whole = draft.originals(message for message in long if message.kind)
+    cuts = {id(m): _excerpted(draft, m, whole.get(m.seq, m).text, share) for m in long}
+    draft.rewrite([cuts.get(id(message), message) for message in draft.messages], "excerpt")
+
+
+def _excerpted(draft: Draft, message: Message, original: str, tokens: int) -> Message:
+    def make(keep: int) -> str:
+        return outputs.excerpt(original, keep, outputs.recall_id(message), recall=draft.setup.recall)
+
+    keep = draft.setup.meter.longest(make, len(message.text), tokens)
+    return outputs.shortened(message, make(keep), "excerpt")

@@ -1,0 +1,113 @@
+"""Turns a session's context into the next request."""
+
+import logging
+from collections.abc import Sequence
+
+from celeriac.config.models import Agent, ModelConfig
+from celeriac.messages import Message, ToolSchema, Usage
+from celeriac.tokens import json_text
+from celeriac_tasks.context import fitting
+from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
+from celeriac_tasks.context.budget import Sizing
+from celeriac_tasks.context.draft import Draft, Setup
+from celeriac_tasks.context.meter import Meter
+from celeriac_tasks.context.outputs import READ_TOOL
+from celeriac_tasks.context.strategies import STRATEGIES
+
+log = logging.getLogger(__name__)
+
+_MAX_REFUSALS = 12
+
+
+class ContextManager:
+    """One agent's context rules for one model. It is shared by threads."""
+
+    def __init__(
+        self, agent: Agent, model: ModelConfig, instructions: str, tools: Sequence[ToolSchema]
+    ) -> None:
+        meter = Meter(agent.context)
+        fixed = meter.size([Message("system", instructions)]) if instructions else 0
+        for tool in tools:
+            schema = {"name": tool.name, "description": tool.description, "parameters": tool.parameters}
+            fixed += meter.text(json_text(schema))
+        self._sizing = sizing = Sizing(agent.context, model, fixed)
+        self._setup = Setup(agent, meter, sizing, bool(tools), any(tool.name == READ_TOOL for tool in tools))
+        self._strategy = STRATEGIES[agent.context.strategy](self._setup)
+        self.trigger: int = sizing.trigger
+        self.window: int = sizing.window
+        if sizing.guessed:
+            log.warning(
+                "Agent %r: the context window of model %r is unknown, so the fallback of %d tokens is "
+                "assumed. Set the model's context_window.",
+                agent.id,
+                model.name,
+                sizing.window,
+            )
+
+    def prepare(self, situation: Situation) -> Send | Summarize:
+        """What to do before the next model call. Raises `ContextError` if no request can be made."""
+        draft = Draft(self._setup, situation)
+        if "plan" in draft.memory and situation.parts is None:
+            draft.note(plan=None)
+        refusal = self._refusal(draft)
+        if threshold := self._setup.agent.compress_tool_results:
+            fitting.compress_read_results(draft, threshold.min_chars)
+        if jobs := self._strategy.shape(draft):
+            return Summarize(jobs, draft.memory, draft.events)
+        if draft.total > draft.budget.limit and self._setup.agent.context.strategy != "none":
+            fitting.excerpt_newest(draft)
+        # Learned sizes only steer compaction. Short of the window itself, the provider has the last word.
+        if draft.total > self._sizing.limit:
+            raise self._too_long(draft.estimate, draft.trouble)
+        if refusal and draft.total >= refusal["size"]:
+            raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal['reason']}")
+        if not draft.changed:
+            return Send(draft.messages, draft.estimate, draft.memory, events=draft.events)
+        memory = draft.memory if refusal or not draft.events else self._sizing.relaxed(draft.memory)
+        return Send(draft.messages, draft.estimate, memory, draft.messages, draft.summary, draft.events)
+
+    def observe(self, memory: Memory, estimated_tokens: int, usage: Usage) -> Memory:
+        """Learn from a request that was answered."""
+        lesson = self._sizing.lesson(memory).after_reply(estimated_tokens, usage.input_tokens)
+        if "refusal" in memory:
+            memory = {key: value for key, value in memory.items() if key != "refusal"}
+        return self._sizing.remember(memory, lesson)
+
+    def overflowed(self, memory: Memory, estimated_tokens: int, reason: str) -> Memory:
+        """Learn from a request that was refused as too long, so that the next one is smaller."""
+        earlier = memory.get("refusal", {})
+        count = earlier.get("count", 0) + 1
+        if self._setup.agent.context.strategy == "none" or count > _MAX_REFUSALS:
+            raise self._too_long(estimated_tokens, f"The provider said: {reason}")
+        lesson, fixed = self._sizing.lesson(memory), self._sizing.fixed
+        size = lesson.counted(estimated_tokens)
+        ceiling = fixed + int((size - fixed) * (0.75 if count == 1 else 0.5))
+        memory = self._sizing.remember(memory, lesson._replace(ceiling=max(ceiling, 1)))
+        refusal = {"size": size, "count": count, "reason": reason[:500], "model": self._sizing.key}
+        return {**memory, "refusal": {**earlier, **refusal}}
+
+    def clip_summary(self, text: str) -> str:
+        return self._setup.meter.clip(text.strip(), self._setup.agent.context.summary.max_tokens)
+
+    def _refusal(self, draft: Draft) -> Memory | None:
+        """The refusal that this request must get around. One from another run or model is forgotten."""
+        refusal: Memory | None = draft.memory.get("refusal")
+        if refusal:
+            ours = refusal.get("run", draft.run_id) == draft.run_id and refusal["model"] == self._sizing.key
+            refusal = {**refusal, "run": draft.run_id} if ours else None
+            draft.note(refusal=refusal)
+        return refusal
+
+    def _too_long(self, estimate: int, detail: str) -> ContextError:
+        sizing = self._sizing
+        advice = (
+            "context.strategy is none, so nothing is compacted."
+            if self._setup.agent.context.strategy == "none"
+            else "Nothing more can be shortened."
+        )
+        advice = f"{advice} {detail.strip()}".rstrip()
+        return ContextError(
+            f"The request does not fit the context window: it takes about {estimate} tokens, {sizing.fixed} "
+            f"of them for instructions and tool schemas. The window is {'taken to be ' * sizing.guessed}"
+            f"{sizing.window} tokens, with {sizing.reply} kept for the reply. {advice}"
+        )

@@ -1,0 +1,128 @@
+"""Measures messages, and cuts text to a number of tokens."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from celeriac.config.models import ContextConfig
+from celeriac.errors import ConfigError
+from celeriac.excerpts import head_and_tail
+from celeriac.imports import import_object
+from celeriac.messages import Message
+from celeriac.tokens import EstimatingCounter, TokenCounter
+from celeriac_tasks.context.base import ContextError
+
+# The remembered contexts keep their messages alive, so both their number and their size are bounded.
+_MAX_CONTEXTS = 256
+_MAX_TOKENS = 2_000_000
+
+
+class _Counted(NamedTuple):
+    messages: list[Message]
+    sizes: list[int]
+    total: int
+
+
+class _Guarded:
+    """A user's counter, whose faults name it."""
+
+    def __init__(self, spec: str) -> None:
+        found = import_object(spec)
+        if isinstance(found, type) or (callable(found) and not isinstance(found, TokenCounter)):
+            try:
+                found = found()
+            except Exception as error:
+                raise ConfigError(f"token_counter {spec!r} could not be built: {error!r}") from error
+        if not isinstance(found, TokenCounter):
+            raise ConfigError(f"token_counter {spec!r} needs count_string(text) and count_tokens(messages)")
+        self._spec, self._counter = spec, found
+
+    def count_string(self, text: str) -> int:
+        return self._checked(lambda: self._counter.count_string(text))
+
+    def count_tokens(self, messages: Sequence[Message]) -> int:
+        return self._checked(lambda: self._counter.count_tokens(messages))
+
+    def _checked(self, count: Callable[[], int]) -> int:
+        try:
+            return max(int(count()), 0)
+        except Exception as error:
+            raise ContextError(f"token_counter {self._spec!r} gave no count: {error!r}") from error
+
+
+class Meter:
+    """An agent's token counter. A context that has only grown is counted from where it was last seen."""
+
+    def __init__(self, config: ContextConfig) -> None:
+        spec = config.token_counter
+        self._counter: TokenCounter = _Guarded(spec) if spec else EstimatingCounter(config.chars_per_token)
+        self.text = self._counter.count_string
+        self._seen: OrderedDict[int, _Counted] = OrderedDict()
+        self._held = 0
+        self._lock = threading.Lock()
+
+    def size(self, messages: Iterable[Message]) -> int:
+        # One at a time, so that sizes add up whatever a counter charges for a request as a whole.
+        count = self._counter.count_tokens
+        return sum(count([message]) for message in messages)
+
+    def context(self, messages: list[Message]) -> int:
+        """`size`, for a whole context. The list must not be changed afterwards."""
+        if not messages:
+            return 0
+        count = self._counter.count_tokens
+        key = id(messages[0])
+        last = self._seen.get(key) or _Counted([], [], 0)
+        if messages[: len(last.messages)] == last.messages:
+            sizes = last.sizes + [count([message]) for message in messages[len(last.messages) :]]
+        else:
+            known = dict(zip(map(id, last.messages), last.sizes, strict=True))
+            sizes = [known.get(id(message)) or count([message]) for message in messages]
+        now = _Counted(messages, sizes, sum(sizes))
+        with self._lock:
+            if replaced := self._seen.pop(key, None):
+                self._held -= replaced.total
+            self._seen[key] = now
+            self._held += now.total
+            while len(self._seen) > _MAX_CONTEXTS or self._held > _MAX_TOKENS:
+                self._held -= self._seen.popitem(last=False)[1].total
+        return now.total
+
+    def longest(self, make: Callable[[int], str], chars: int, tokens: int) -> int:
+        """About the largest n up to `chars` for which `make(n)` is within `tokens`. 0 if there is none."""
+        # No tokenizer averages more than this, and it spares counting a huge text whole.
+        high = min(chars, max(tokens, 0) * 64)
+        if self.text(make(high)) <= tokens:
+            return high
+        low = 0
+        while high - low > max(1, low // 100):
+            middle = (low + high) // 2
+            if self.text(make(middle)) <= tokens:
+                low = middle
+            else:
+                high = middle
+        return low
+
+    def head(self, text: str, tokens: int, start: int = 0) -> str:
+        """As much of `text` from `start` as fits `tokens`, and at least one character."""
+        chars = self.longest(lambda n: text[start : start + n], len(text) - start, tokens)
+        return text[start : start + max(chars, 1)]
+
+    def clip(self, text: str, tokens: int) -> str:
+        """`text`, or its head and tail within `tokens`."""
+
+        def make(chars: int) -> str:
+            return head_and_tail(text, chars, " […] ")
+
+        return make(self.longest(make, len(text), tokens))
+
+
+def fair_share(sizes: Sequence[int], room: int) -> int:
+    """The highest cap on each of `sizes` that brings their sum within `room`."""
+    for index, size in enumerate(sorted(sizes)):
+        share = room // (len(sizes) - index)
+        if size > share:
+            return max(share, 0)
+        room -= size
+    return max(sizes, default=0)

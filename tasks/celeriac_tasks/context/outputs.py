@@ -1,0 +1,65 @@
+"""Shortened forms of messages. Each names the id under which the original can be read."""
+
+from dataclasses import replace
+
+from celeriac.excerpts import head_and_tail, split_room
+from celeriac.messages import Message
+
+DELEGATION_TOOL = "delegate_to_agent"
+READ_TOOL = "get_tool_response"
+SEARCH_TOOL = "search_history"
+MESSAGE_ID = "message:"
+
+SHORTENED = frozenset({"archived", "compressed", "compacted", "excerpt", "custom"})
+"""Kinds of message whose text context management has cut."""
+_CAPPED_AT = "capped_at"
+
+
+def recall_id(message: Message) -> str:
+    return message.execution_id if message.role == "tool" else f"{MESSAGE_ID}{message.seq}"
+
+
+def cap_output(text: str, limit: int, execution_id: str) -> str:
+    """Head, marker and tail of `text`, together within `limit` characters."""
+    if len(text) <= limit:
+        return text
+    marker = f"\n[truncated: {len(text)} chars in all; executionId:'{execution_id}']\n"
+    return head_and_tail(text, limit, marker if len(marker) < limit else "[truncated]")
+
+
+def excerpt(text: str, keep: int, id_: str, *, recall: bool) -> str:
+    """`keep` characters of `text`, around a marker that says how to read the rest."""
+    if len(text) <= keep:
+        return text
+    where = f"executionId:'{id_}'"
+    if recall:
+        where = f"read on with {READ_TOOL}(execution_id='{id_}', offset={split_room(keep)[0]})"
+    marker = f"\n[truncated {len(text) - keep} chars; {where}]\n"
+    return head_and_tail(text, keep + len(marker), marker)
+
+
+def shortened(message: Message, text: str, kind: str) -> Message:
+    extra = message.extra
+    if message.kind == "capped":
+        extra = {**(extra or {}), _CAPPED_AT: len(message.text)}
+    return replace(message, text=text, kind=kind, extra=extra)
+
+
+def as_first_seen(message: Message, original: Message) -> Message:
+    """Undo `shortened`. The cap stays: it keeps an output from the summary model as from the agent's."""
+    if cap := (message.extra or {}).get(_CAPPED_AT):
+        return replace(original, text=cap_output(original.text, cap, original.execution_id))
+    return original
+
+
+def stays_whole(result: Message) -> bool:
+    return result.is_error or result.name == DELEGATION_TOOL
+
+
+def archived(result: Message) -> Message:
+    return shortened(result, f"SUMMARIZED executionId:'{result.execution_id}'", "archived")
+
+
+def compressed(result: Message) -> Message:
+    text = f"[compressed: {len(result.text)} chars, already read; executionId:'{result.execution_id}']"
+    return shortened(result, text, "compressed")

@@ -1,0 +1,77 @@
+"""Builds the context that follows a summarization."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from celeriac.messages import Message, ToolCall, result_of
+from celeriac_tasks.context import ledger, outputs
+from celeriac_tasks.context.draft import Draft
+from celeriac_tasks.context.turns import Layout, Turn, flat, least_size, opened
+
+_HEADING = "Summary of the earlier conversation:\n"
+_LEAST_SUMMARY = 8
+
+
+def summary_messages(draft: Draft, text: str) -> list[Message]:
+    config = draft.setup.agent.context.summary
+    if (config.placement or ("tool_pair" if draft.setup.has_tools else "system")) == "system":
+        return [Message("system", _HEADING + text, kind="summary")]
+    call = ToolCall("summary_0", config.label, execution_id="summary")
+    return [
+        Message("assistant", tool_calls=(call,), kind="summary"),
+        replace(result_of(call, text), kind="summary"),
+    ]
+
+
+def frame_size(draft: Draft) -> int:
+    """What a summary takes beyond its text, at most."""
+    return draft.size(opened([*summary_messages(draft, ""), Message("assistant")], "summary"))
+
+
+def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
+    """The turns from `cut` on, after the summary in memory and as many old turns as fit the target."""
+    budget, old, recent = draft.budget, layout.turns[:cut], flat(layout.turns[cut:])
+    requests = [message for message in flat(old) if draft.is_request(message)]
+    needed = budget.fixed + draft.size(layout.standing + requests + recent) + frame_size(draft)
+    text = _summary_text(draft, requests + recent, needed)
+    block = summary_messages(draft, text) if text else []
+
+    left = budget.target - needed - draft.setup.meter.text(text)
+    kept: list[Turn] = []
+    for turn in reversed(old):
+        short = [_short_form(message) for message in turn if message.kind != "notice"]
+        left -= draft.size(message for message in short if not draft.is_request(message))
+        # Without a seq, a message could not be told from one that still needs summarizing.
+        if left < 0 or any(message.seq is None for message in short):
+            break
+        kept.append(short)
+    before = [m for m in flat(old[: cut - len(kept)]) if draft.is_request(m)] + flat(reversed(kept))
+    # Many chat templates take a system message only at the start.
+    head = block + before if len(block) == 1 else before + block
+    return opened([*layout.standing, *head, *recent], "summary")
+
+
+def _summary_text(draft: Draft, kept: Sequence[Message], needed: int) -> str:
+    """The summary and ledger, as far as they fit beside the `needed` tokens."""
+    budget, meter = draft.budget, draft.setup.meter
+    summary: str = draft.memory.get("summary", "")
+    if not summary:
+        return ""
+    room = budget.limit - needed
+    if room < meter.text(summary) + ledger.allowance(budget.room):
+        # The newest results will be excerpted, or nearly: they share what there is with the summary.
+        spare = draft.size(kept) - sum(least_size(draft, message) for message in kept)
+        room = max(room, (room + spare) // 2 if room < meter.text(summary) else 0)
+        summary = meter.clip(summary, room) if room >= _LEAST_SUMMARY else ""
+    if not summary or not draft.setup.agent.context.identifier_ledger:
+        return summary
+    tokens = min(ledger.allowance(budget.room), room - meter.text(summary))
+    if (under_trigger := budget.trigger - needed - meter.text(summary)) >= 0:
+        tokens = min(tokens, under_trigger)
+    return summary + ledger.shown(meter, draft.memory.get("ledger", ""), kept, tokens)
+
+
+def _short_form(message: Message) -> Message:
+    if message.role == "tool" and message.kind != "archived":
+        return outputs.archived(message)
+    return replace(message, reasoning=()) if message.reasoning else message

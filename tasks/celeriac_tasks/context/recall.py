@@ -1,0 +1,135 @@
+"""The tools with which a model reads what has left its context."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from celeriac.config.models import Agent
+from celeriac.messages import Message
+from celeriac.tokens import json_text
+from celeriac.tools import Tool, ToolContext, ToolError, tool
+from celeriac.windows import resolve_window
+from celeriac_tasks.context.base import Archive
+from celeriac_tasks.context.meter import Meter
+from celeriac_tasks.context.outputs import MESSAGE_ID, READ_TOOL, SEARCH_TOOL, recall_id
+
+_MAX_PAGE_TOKENS = 10_000
+_MAX_PAGE_CHARS = 100_000
+_LEAST_PAGE_CHARS = 200
+_FOOTER_CHARS = 80
+_MAX_HITS = 10
+_AROUND = 100
+
+_READ_SCHEMA = {
+    "properties": {
+        "execution_id": {"type": "string"},
+        "offset": {"type": "integer"},
+        "limit": {"type": "integer"},
+    }
+}
+
+
+def recall_tools(agent: Agent, open_archive: Callable[[str], Archive], *, capped: bool = False) -> list[Tool]:
+    """The recall tools, if `agent` is to have them. `capped`: one of its tools has its own output cap."""
+    wanted = agent.context.recall
+    if wanted is None:
+        shortens = agent.compress_tool_results or agent.max_tool_output_chars or capped
+        has_tools = agent.tools or agent.mcp_servers or agent.delegates
+        wanted = bool(has_tools and (shortens or agent.context.strategy != "none"))
+    if not wanted:
+        return []
+    recall = _Recall(agent, open_archive)
+    # Their own cap overrides the agent's, which would cut the middle out of a page.
+    offer = tool(idempotent=True, max_output_chars=2 * _MAX_PAGE_CHARS)
+    return [
+        tool(offer(recall.read), name=READ_TOOL, parameters=_READ_SCHEMA),
+        tool(offer(recall.search), name=SEARCH_TOOL),
+    ]
+
+
+class _Recall:
+    def __init__(self, agent: Agent, open_archive: Callable[[str], Archive]) -> None:
+        self._open = open_archive
+        self._meter = Meter(agent.context)
+        window = resolve_window(agent.model, agent.context.window_tokens).tokens
+        self._tokens = max(min((window - self._meter.text(agent.instructions)) // 4, _MAX_PAGE_TOKENS), 50)
+        cap = min(agent.max_tool_output_chars or _MAX_PAGE_CHARS, _MAX_PAGE_CHARS)
+        self._chars = max(cap, _LEAST_PAGE_CHARS) - _FOOTER_CHARS
+
+    def read(
+        self, context: ToolContext, execution_id: str = "", offset: int = 0, limit: int = 0, **other: Any
+    ) -> str:
+        """Read a shortened or summarized tool output by execution_id. offset and limit count characters."""
+        wanted = execution_id or other.get("executionId")
+        if not wanted or not isinstance(wanted, str):
+            raise ToolError(f"{READ_TOOL} needs an execution_id.")
+        if offset < 0 or limit < 0:
+            raise ToolError("offset and limit cannot be negative.")
+        text, offset = self._original(self._open(context.session_id), wanted), int(offset)
+        if offset and offset >= len(text):
+            raise ToolError(f"offset {offset} is past the end: the text has {len(text)} characters.")
+        page = self._meter.head(
+            text[offset : offset + min(int(limit) or self._chars, self._chars)], self._tokens
+        )
+        end = offset + len(page)
+        return page if end == len(text) else f"{page}\n[{len(text) - end} more chars; next offset={end}]"
+
+    def _original(self, archive: Archive, wanted: str) -> str:
+        text = archive.tool_output(wanted)
+        if text is None and (seq := re.fullmatch(MESSAGE_ID + r"([0-9]{1,12})", wanted)):
+            message = archive.message(int(seq[1]))
+            text = _readable(message) if message else None
+        if text is None:
+            raise ToolError(
+                f"No output in this session has the id {wanted[:100]!r}. {SEARCH_TOOL} finds ids."
+            )
+        return text
+
+    def search(self, context: ToolContext, query: str) -> str:
+        """Find text anywhere earlier in this session. Returns excerpts with ids."""
+        if not query.strip():
+            raise ToolError("The query is empty.")
+        lines: list[str] = []
+        for line in _hits(self._open(context.session_id), query.strip()):
+            listing = "\n".join([*lines, line])
+            if (
+                len(lines) == _MAX_HITS
+                or len(listing) > self._chars
+                or self._meter.text(listing) > self._tokens
+            ):
+                lines = lines or [self._meter.head(line[: self._chars], self._tokens)]
+                return "\n".join([*lines, "[There is more; narrow the query]"])
+            lines.append(line)
+        return "\n".join(lines) or "No matches."
+
+
+def _readable(message: Message) -> str:
+    calls = (
+        f"{call.name}({call.malformed or json_text(call.arguments)})"
+        for call in message.tool_calls
+        if call.name != SEARCH_TOOL
+    )
+    return "\n".join(filter(None, (message.text, *calls)))
+
+
+def _hits(archive: Archive, query: str) -> Iterator[str]:
+    """Messages that hold the phrase, newest first; then those that hold all of its words."""
+    phrase, *words = (re.compile(re.escape(part), re.IGNORECASE) for part in (query, *query.split()[:20]))
+    loose: list[str] = []
+    for message in archive.newest_first():
+        if message.name in (READ_TOOL, SEARCH_TOOL):
+            continue
+        text = _readable(message)
+        if match := phrase.search(text):
+            yield _hit(message, text, match)
+        elif len(words) > 1 and len(loose) <= _MAX_HITS:
+            match = words[0].search(text)
+            if match and all(word.search(text) for word in words[1:]):
+                loose.append(_hit(message, text, match))
+    yield from loose
+
+
+def _hit(message: Message, text: str, match: re.Match[str]) -> str:
+    start = max(match.start() - _AROUND, 0)
+    around = " ".join(text[start : min(match.end(), match.start() + _AROUND) + _AROUND].split())
+    return f"[{message.name or message.role}, execution_id='{recall_id(message)}', offset={start}] {around}"

@@ -1,0 +1,14 @@
+"""The values of `context.strategy`."""
+
+from collections.abc import Callable
+
+from celeriac_tasks.context.draft import Setup, Strategy
+from celeriac_tasks.context.strategies import compact, custom, none, sliding_window, summarize
+
+STRATEGIES: dict[str, Callable[[Setup], Strategy]] = {
+    "summarize": summarize.Summarizing,
+    "sliding-window": sliding_window.SlidingWindow,
+    "compact": compact.Compact,
+    "custom": custom.Custom,
+    "none": none.KeepAll,
+}

@@ -1,0 +1,120 @@
+"""Strategy `custom`: the user's function chooses the messages."""
+
+import inspect
+from collections.abc import Awaitable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from celeriac.errors import ConfigError
+from celeriac.imports import import_object
+from celeriac.messages import Message, ToolCall
+from celeriac_tasks.context.base import ContextError
+from celeriac_tasks.context.draft import Draft, Setup
+from celeriac_tasks.context.turns import last_reply, opened
+
+_ROLES = ("system", "user", "assistant", "tool")
+
+
+class Custom:
+    def __init__(self, setup: Setup) -> None:
+        self._name = setup.agent.context.compress or ""
+        if not self._name:
+            raise ConfigError("context.strategy is custom, so context.compress must name a module:function")
+        self._function = import_object(self._name)
+        if not callable(self._function):
+            raise ConfigError(f"context.compress {self._name!r} is not a function")
+
+    def shape(self, draft: Draft) -> None:
+        chosen = self._call(draft)
+        if chosen == draft.messages:
+            return
+        self._check_pairing(chosen)
+        given = {message.seq: message for message in draft.messages if message.seq is not None}
+        chosen = _with_required(draft, [_marked(message, given) for message in chosen])
+        self._check_pairing(chosen)
+        draft.rewrite(opened(chosen, "dropped"), "custom")
+
+    def _call(self, draft: Draft) -> list[Message]:
+        try:
+            result = self._function(list(draft.messages), draft.estimate)
+            if inspect.isawaitable(result):
+                import asyncio
+
+                result = asyncio.run(_wait(result))
+        except (Exception, SystemExit) as error:
+            raise self._fault(f"raised {type(error).__name__}: {error}") from error
+        if not isinstance(result, list | tuple):
+            raise self._fault(f"must return a list of messages, not {type(result).__name__}")
+        for item in result:
+            if not isinstance(item, Message):
+                raise self._fault(f"must return celeriac.Message objects, not {type(item).__name__}")
+            if item.role not in _ROLES or not isinstance(item.text, str):
+                raise self._fault(f"returned a message whose role or text is invalid: {item!r:.200}")
+        return list(result)
+
+    def _check_pairing(self, messages: Sequence[Message]) -> None:
+        waiting: list[ToolCall] = []
+        for message in messages:
+            if waiting:
+                if message.role != "tool" or message.execution_id != waiting[0].execution_id:
+                    break
+                waiting.pop(0)
+            elif message.role == "tool":
+                raise self._fault(f"broke call/result pairing: a result of {message.name!r} has no call")
+            else:
+                waiting = list(message.tool_calls)
+        if waiting:
+            raise self._fault(
+                f"broke call/result pairing: a call of {waiting[0].name!r} has no result directly after it"
+            )
+
+    def _fault(self, what: str) -> ContextError:
+        return ContextError(f"The compress function {self._name} {what}")
+
+
+async def _wait(pending: Awaitable[Any]) -> Any:
+    return await pending
+
+
+def _marked(message: Message, given: dict[int, Message]) -> Message:
+    """An edited message keeps its `seq`, and is marked so that its original is looked up when needed."""
+    if message.seq is None:
+        return message
+    if message.seq not in given:
+        return replace(message, seq=None)
+    source = given[message.seq]
+    return source if message == source else replace(message, kind=message.kind or "custom")
+
+
+def _with_required(draft: Draft, chosen: list[Message]) -> list[Message]:
+    """Put back, unchanged, the run's request and what the model has yet to read."""
+    messages = draft.messages
+    unread = last_reply(messages)
+    if unread < 0 or not messages[unread].tool_calls:
+        unread += 1
+    for index, wanted in enumerate(messages):
+        is_unread = index >= unread and bool(
+            wanted.tool_calls or wanted.role == "tool" or wanted.kind == "notice"
+        )
+        if not is_unread and not draft.is_request(wanted):
+            continue
+        at = next((i for i in reversed(range(len(chosen))) if _same(chosen[i], wanted)), None)
+        if at is not None:
+            chosen[at] = wanted
+            continue
+        later = (i for i, m in enumerate(chosen) if m.role != "tool" and (m.seq or 0) > (wanted.seq or 0))
+        chosen.insert(next(later, len(chosen)), wanted)
+    return chosen
+
+
+def _same(candidate: Message, wanted: Message) -> bool:
+    """Whether `candidate` stands for `wanted`, even if the function built it anew."""
+    if candidate.seq is not None:
+        return candidate.seq == wanted.seq
+    if candidate.role != wanted.role:
+        return False
+    if wanted.tool_calls:
+        return any(call.execution_id == wanted.tool_calls[0].execution_id for call in candidate.tool_calls)
+    if wanted.role == "tool":
+        return candidate.execution_id == wanted.execution_id
+    return candidate.text == wanted.text

@@ -1,0 +1,11 @@
+"""Strategy `none`."""
+
+from celeriac_tasks.context.draft import Draft, Setup
+
+
+class KeepAll:
+    def __init__(self, setup: Setup) -> None:
+        """It has no settings."""
+
+    def shape(self, draft: Draft) -> None:
+        """The context is sent as it is."""

@@ -1,0 +1,182 @@
+"""A session held in memory, which plays the turn step and the store around a ContextManager."""
+
+import json
+from dataclasses import replace
+
+from celeriac.config.models import Agent
+from celeriac.messages import Message, ToolCall, ToolSchema, Usage, result_of
+from celeriac.tokens import EstimatingCounter
+from celeriac.tools import ToolContext
+from celeriac_tasks.context import ContextManager
+from celeriac_tasks.context.base import Send, Situation, SummaryPart
+from celeriac_tasks.context.outputs import cap_output
+from celeriac_tasks.context.recall import recall_tools
+
+COUNTER = EstimatingCounter()
+LOOKUP = ToolSchema("lookup", "Look something up.", {"type": "object"})
+
+
+def make_agent(window=8000, instructions="You help.", tools=True, model=None, agent=None, **context):
+    return Agent.model_validate(
+        {
+            "id": "a",
+            "instructions": instructions,
+            "model": {"provider": "openai", "name": "m", "context_window": window, **(model or {})},
+            "tools": ["tools:lookup"] if tools else [],
+            "context": context,
+            **(agent or {}),
+        }
+    )
+
+
+def words(tokens, word="lorem"):
+    """Text of about this many tokens."""
+    return ((word + " ") * (tokens * 4 // (len(word) + 1) + 1))[: tokens * 4]
+
+
+def prompt_tokens(job):
+    return COUNTER.count_tokens([Message("system", job.instructions), Message("user", job.prompt)])
+
+
+def text_of(messages):
+    return "\n".join(m.text + "".join(json.dumps(c.arguments) for c in m.tool_calls) for m in messages)
+
+
+def assert_paired(messages):
+    waiting = []
+    for message in messages:
+        if message.role == "tool":
+            assert waiting and waiting.pop(0).execution_id == message.execution_id
+        else:
+            assert not waiting
+            waiting = list(message.tool_calls)
+    assert not waiting
+
+
+class Session:
+    def __init__(self, summarizer=lambda job: "Things happened.", schemas=None, **settings):
+        self.summarizer = summarizer
+        self.transcript, self.context, self.memory = [], [], {}
+        self.events, self.summaries, self.rounds, self.sent = [], [], [], []
+        self.runs = 0
+        self.configure(schemas, **settings)
+
+    def configure(self, schemas=None, **settings):
+        self.agent = agent = make_agent(**settings)
+        self.recall = {tool.name: tool for tool in recall_tools(agent, lambda _: self)}
+        own = schemas or ([LOOKUP] if agent.tools else [])
+        schemas = [*own, *(tool.schema for tool in self.recall.values())]
+        self.manager = ContextManager(agent, agent.model, agent.instructions, schemas)
+        self.fixed = self.manager._sizing.fixed
+
+    @property
+    def run_id(self):
+        return f"run{self.runs}"
+
+    @property
+    def jobs(self):
+        return [job for jobs in self.rounds for job in jobs]
+
+    def data(self, event_type):
+        return [data for name, data in self.events if name == event_type]
+
+    def add(self, message):
+        message = replace(message, seq=len(self.transcript))
+        self.transcript.append(message)
+        cap = self.agent.max_tool_output_chars
+        if cap and message.role == "tool" and len(message.text) > cap:
+            message = replace(
+                message, text=cap_output(message.text, cap, message.execution_id), kind="capped"
+            )
+        self.context.append(message)
+
+    def ask(self, text):
+        self.runs += 1
+        self.steer(text)
+
+    def steer(self, text):
+        self.add(Message("user", text, run_id=self.run_id))
+
+    def notice(self, text):
+        self.add(Message("system", text, kind="notice", run_id=self.run_id))
+
+    def reply(self, text="", results=(), name="lookup", arguments=None, is_error=False, reasoning=()):
+        """The model's message, and one call for each of `results`. Returns their execution ids."""
+        first = len(self.transcript) + 1
+        calls = [ToolCall("call_0", name, arguments or {}, f"x-{first + i}") for i in range(len(results))]
+        self.add(Message("assistant", text, tuple(calls), reasoning))
+        for call, result in zip(calls, results, strict=True):
+            self.add(result_of(call, result, is_error=is_error))
+        return [call.execution_id for call in calls]
+
+    def turn(self, *args, **kwargs):
+        self.request()
+        return self.reply(*args, **kwargs)
+
+    def chat(self, count, tokens=40):
+        for number in range(count):
+            self.ask(f"question-{number}. {words(tokens)}")
+            self.turn(f"answer-{number}. {words(tokens)}")
+
+    def step(self, parts=None):
+        situation = Situation(self.run_id, tuple(self.context), self.memory, self.originals, parts)
+        outcome = self.manager.prepare(situation)
+        self.memory = json.loads(json.dumps(outcome.memory))
+        self.events += outcome.events
+        if isinstance(outcome, Send):
+            self.sent.append(outcome)
+            if outcome.context is not None:
+                self.context = list(outcome.context)
+            if outcome.summary is not None:
+                self.summaries.append(outcome.summary)
+        else:
+            self.rounds.append(outcome.jobs)
+        return outcome
+
+    def request(self, outcome=None):
+        """Run summaries as long as they are asked for, and return what is to be sent."""
+        outcome = outcome or self.step()
+        for _ in range(100):
+            if isinstance(outcome, Send):
+                assert_paired(outcome.messages)
+                return outcome
+            outcome = self.step([self._part(job) for job in outcome.jobs])
+        raise AssertionError("summarizing does not end")
+
+    def _part(self, job):
+        reply = self.summarizer(job)
+        if isinstance(reply, SummaryPart):
+            return reply
+        return SummaryPart(self.manager.clip_summary(reply), Usage(prompt_tokens(job), 5))
+
+    def refuse(self, sent):
+        self.memory = self.manager.overflowed(self.memory, sent.estimated_tokens, "too long")
+
+    def report(self, sent, input_tokens):
+        self.memory = self.manager.observe(self.memory, sent.estimated_tokens, Usage(input_tokens))
+
+    def call(self, name, **arguments):
+        return self.recall[name].bind(arguments, ToolContext("a", "s", self.run_id, "x", 1))()
+
+    def read_back(self, execution_id):
+        """An original, page by page, as a model would read it."""
+        text = ""
+        while True:
+            page = self.call("get_tool_response", execution_id=execution_id, offset=len(text))
+            body, more, offset = page.rpartition(" more chars; next offset=")
+            if not more:
+                return text + page
+            text += body.rpartition("\n[")[0]
+            assert offset == f"{len(text)}]"
+
+    def originals(self, seqs):
+        return [self.transcript[seq] for seq in seqs]
+
+    def tool_output(self, execution_id):
+        return next((m.text for m in self.transcript if m.execution_id == execution_id), None)
+
+    def message(self, seq):
+        return self.transcript[seq] if seq < len(self.transcript) else None
+
+    def newest_first(self):
+        return reversed(self.transcript)
