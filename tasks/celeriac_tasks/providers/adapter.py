@@ -35,6 +35,8 @@ class HttpAdapter:
     key_variables: ClassVar[tuple[str, ...]]
     key_header: ClassVar[str] = "authorization"
     fixed_headers: ClassVar[dict[str, str]] = {}
+    serves_without_key: ClassVar[bool] = False
+    """Whether a server at a `base_url` of the user's may do without a key."""
 
     def __init__(self, model: ModelConfig) -> None:
         self.model = model
@@ -45,7 +47,7 @@ class HttpAdapter:
         self._url: httpx.URL | None = None
         self.host = _checked_url(model.base_url or self.default_url).host
 
-    def path(self) -> str:
+    def path(self, base: str) -> str:
         """What follows the base URL, with any query."""
         raise NotImplementedError
 
@@ -61,8 +63,7 @@ class HttpAdapter:
         return self.model.base_url or self.default_url
 
     def needs_key(self) -> bool:
-        """A server of the user's own choosing may take no key, or take it in `headers`."""
-        return not self.model.base_url or self.host == httpx.URL(self.default_url).host
+        return not self.serves_without_key or self.host == httpx.URL(self.default_url).host
 
     def key_hint(self) -> str:
         return self.model.api_key_env or " or ".join(self.key_variables)
@@ -155,7 +156,7 @@ class HttpAdapter:
 
     def _endpoint(self) -> httpx.URL:
         base, _, base_query = self.base_url().strip().partition("?")
-        path, _, query = self.path().partition("?")
+        path, _, query = self.path(base.rstrip("/")).partition("?")
         query = "&".join(filter(None, (base_query, query)))
         try:
             return _checked_url(base.rstrip("/").removesuffix(path) + path + (f"?{query}" if query else ""))

@@ -7,6 +7,8 @@ from functools import lru_cache
 from celeriac.messages import Message, ToolCall
 
 WORD_ID = re.compile(r"[a-zA-Z0-9_-]{1,64}")
+BRIDGE = "I have the results."
+"""Stands between tool results and user text, for models that allow nothing but an assistant there."""
 UNSIGNED_CALL = "skip_thought_signature_validator"
 """What Gemini takes in place of a signature, on a call that it did not make."""
 

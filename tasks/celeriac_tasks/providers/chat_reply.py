@@ -89,9 +89,8 @@ class ChatDraft(Draft):
         """One of OpenRouter's typed reasoning blocks, or a piece of one."""
         alone = whole or detail.get("data")
         key = (len(self.parts),) if alone else (detail.get("type"), detail.get("index"))
-        part = self.write(key, "reasoning", detail.get("text") or detail.get("summary"))
-        part.signature = self.kept(detail.get("signature")) or part.signature
-        part.redacted = self.kept(detail.get("data"))
+        text = detail.get("text") or detail.get("summary")
+        part = self.write_reasoning(key, text, detail.get("signature"), detail.get("data"))
         self.annotate(part, {**detail, "model": self._model}, "type", "id", "format", "model")
         if isinstance(detail.get("index"), int):
             part.extra["index"] = tokens(detail, "index")

@@ -44,6 +44,9 @@ class Draft:
     KeyError from any other shape into a ProviderError.
     """
 
+    keeps_order = False
+    """Whether the provider wants its parts back in the order that it gave them."""
+
     def __init__(self, provenance: str, fingerprint: str | None = None) -> None:
         self.provenance = provenance
         self.fingerprint = fingerprint
@@ -79,6 +82,18 @@ class Draft:
             part.data += data
             if kind == "text":
                 self._unshown += text
+        return part
+
+    def write_reasoning(
+        self,
+        key: Hashable,
+        text: str | None = None,
+        signature: str | None = None,
+        redacted: str | None = None,
+    ) -> Part:
+        part = self.write(key, "reasoning", text)
+        part.signature += self.kept(signature)
+        part.redacted += self.kept(redacted)
         return part
 
     def write_call(self, key: Hashable, call_id: str | None, name: str | None, arguments: Any = None) -> Part:
@@ -121,7 +136,7 @@ class Draft:
             "".join(part.text for part in parts if part.kind == "text"),
             calls,
             tuple(self._reasoning(part) for part in parts if part.kind == "reasoning"),
-            extra=self._layout(parts),
+            extra=self._layout(parts) if self.keeps_order else None,
         )
         return ModelReply(
             message, self.usage, "tool_calls" if calls and self.finish == "stop" else self.finish

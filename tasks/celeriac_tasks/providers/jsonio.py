@@ -44,16 +44,24 @@ def deeper_than(value: Any, levels: int) -> bool:
 
 
 def merge(base: Json, overrides: Json) -> Json:
-    """Merge mappings at every depth, changing neither. An override of None removes the key."""
+    """Merge mappings at every depth and join lists, changing neither side. None removes a key."""
     merged = dict(base)
     for key, value in overrides.items():
         if value is None:
             merged.pop(key, None)
         elif isinstance(value, dict) and isinstance(merged.get(key), dict):
             merged[key] = merge(merged[key], value)
+        elif isinstance(value, list) and isinstance(merged.get(key), list):
+            merged[key] = merged[key] + [item for item in value if item not in merged[key]]
         else:
             merged[key] = value
     return merged
+
+
+def moved(options: Json, section: str, names: dict[str, str]) -> Json:
+    """Move options from the top into `section`, under the names that they have there."""
+    found = {new: options[old] for old, new in names.items() if old in options}
+    return merge({section: found}, without(options, *names)) if found else dict(options)
 
 
 def without(mapping: Json, *keys: str) -> Json:

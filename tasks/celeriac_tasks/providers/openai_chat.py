@@ -7,7 +7,7 @@ from celeriac.config.models import ModelConfig
 from celeriac.messages import Message, Reasoning, ToolCall
 from celeriac_tasks.providers.adapter import HttpAdapter
 from celeriac_tasks.providers.base import ModelRequest
-from celeriac_tasks.providers.calls import UNSIGNED_CALL, WireIds, wire_name
+from celeriac_tasks.providers.calls import BRIDGE, UNSIGNED_CALL, WireIds, wire_name
 from celeriac_tasks.providers.chat_reply import ChatDraft
 from celeriac_tasks.providers.draft import Draft
 from celeriac_tasks.providers.jsonio import Json, dumps, merge, without
@@ -24,23 +24,29 @@ class OpenAIChat(HttpAdapter):
     name = "openai"
     default_url = "https://api.openai.com/v1"
     key_variables: ClassVar[tuple[str, ...]] = ("OPENAI_API_KEY",)
+    serves_without_key = True
     accepts: ClassVar[Accepts] = "never"
-    valid_id: ClassVar[re.Pattern[str]] = re.compile(r"[!-~]{1,40}")
+    valid_id = re.compile(r"[!-~]{1,40}")
+    # Where servers differ. A preset sets these, and `amend` learns them from an unknown server.
+    limit_key = "max_tokens"
+    asks_for_usage = True
+    first_system_role = "system"
+    later_system_role = "system"
+    bridged = False
 
     def __init__(self, model: ModelConfig) -> None:
         super().__init__(model)
         name = model.name.lower().rpartition("/")[2]
         # OpenAI's reasoning models refuse max_tokens, and many other servers ignore its successor.
-        newer = self.name == "openai" and (self.host == "api.openai.com" or re.match(r"o\d|gpt-[5-9]", name))
-        self.limit_key = "max_completion_tokens" if newer else "max_tokens"
-        self.asks_for_usage = True
-        self.first_system_role = "user" if name.startswith(("o1-mini", "o1-preview")) else "system"
-        self.later_system_role = self.first_system_role
-        self.signs_calls = self.name == "openai" and name.startswith("gemini")
-        if self.signs_calls:  # Gemini would move it to the front, where it no longer follows the results.
+        if self.name == "openai" and (self.needs_key() or re.match(r"o\d|gpt-[5-9]", name)):
+            self.limit_key = "max_completion_tokens"
+        if name.startswith(("o1-mini", "o1-preview")):
+            self.first_system_role = self.later_system_role = "user"
+        self._signs_calls = self.name == "openai" and name.startswith("gemini")
+        if self._signs_calls:  # Gemini would move it to the front, where it no longer follows the results.
             self.later_system_role = "user"
 
-    def path(self) -> str:
+    def path(self, base: str) -> str:
         return "/chat/completions"
 
     def prepare(self, request: ModelRequest) -> tuple[Json, Draft]:
@@ -75,6 +81,8 @@ class OpenAIChat(HttpAdapter):
             self.later_system_role = "user"
             if "beginning" not in complaint:
                 self.first_system_role = "user"
+        elif re.search(r"Unexpected role '(user|system)' after role", complaint):
+            self.later_system_role, self.bridged = "user", True
         elif "stream_options" in complaint and "stream_options" not in self.options:
             self.asks_for_usage = False
         elif re.search(r"use 'max_completion_tokens'", complaint, re.I) and "max_tokens" not in self.options:
@@ -95,6 +103,8 @@ class OpenAIChat(HttpAdapter):
             if role == "tool":
                 wire.append({"role": role, "tool_call_id": ids.of_result(message), "content": message.text})
             elif role != "assistant":
+                if self.bridged and wire and wire[-1]["role"] == "tool":
+                    wire.append({"role": "assistant", "content": BRIDGE})
                 wire.append(
                     {"role": role if role == "user" else self.later_system_role, "content": message.text}
                 )
@@ -103,7 +113,7 @@ class OpenAIChat(HttpAdapter):
         return wire
 
     def _assistant(self, message: Message, ids: WireIds, carrier: Carrier) -> Json | None:
-        native, preface = carrier.carry(message, self.is_stale) if message.reasoning else ([], "")
+        native, preface = carrier.carry(message) if message.reasoning else ([], "")
         text = preface + message.text
         if not text or text.isspace():
             if not message.tool_calls:
@@ -115,15 +125,12 @@ class OpenAIChat(HttpAdapter):
             for call in message.tool_calls:
                 function = {"name": wire_name(call.name), "arguments": dumps(call.arguments).decode()}
                 calls.append({"id": ids.of_call(call), "type": "function", "function": function})
-            if self.signs_calls or message.tool_calls[0].extra:
+            if self._signs_calls or message.tool_calls[0].extra:
                 self._sign(message.tool_calls, calls)
-        self.add_reasoning(entry, native, carrier)
+        self.add_reasoning(entry, message, native, carrier)
         return entry
 
-    def is_stale(self, block: Reasoning) -> bool:
-        return False
-
-    def add_reasoning(self, entry: Json, blocks: list[Reasoning], carrier: Carrier) -> None:
+    def add_reasoning(self, entry: Json, message: Message, native: list[Reasoning], carrier: Carrier) -> None:
         """Put the blocks that go back natively into an assistant message."""
 
     def _sign(self, calls: tuple[ToolCall, ...], entries: list[Json]) -> None:
@@ -131,5 +138,5 @@ class OpenAIChat(HttpAdapter):
         for position, (call, entry) in enumerate(zip(calls, entries, strict=True)):
             extra = call.extra or {}
             signature = extra.get("thought_signature") if extra.get("model") == self.model.name else None
-            if signature or (self.signs_calls and position == 0):
+            if signature or (self._signs_calls and position == 0):
                 entry["extra_content"] = {"google": {"thought_signature": signature or UNSIGNED_CALL}}

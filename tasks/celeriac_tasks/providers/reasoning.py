@@ -1,7 +1,7 @@
 """Decides what becomes of a message's reasoning when it is sent to a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -43,7 +43,7 @@ class Carrier:
         native, texts = [], []
         for block in message.reasoning:
             origin = self._origin(block)
-            if origin == "own" and self.accepts == "own-issued" and is_stale and is_stale(block):
+            if origin == "own" and is_stale and is_stale(block):
                 origin = "stale"
             fate = _FATES[self.accepts, origin][self.request.preserve_reasoning_as_text]
             if fate == "native":
@@ -59,7 +59,7 @@ class Carrier:
     def _origin(self, block: Reasoning) -> _Origin:
         if block.provenance != self.provenance:
             return "foreign"
-        if self.accepts == "own-issued" and not (block.signature or block.redacted):
+        if self.accepts == "own-issued" and not _is_signed(block):
             return "unusable"
         if self.accepts == "tool-use-only" and not self.history_has_call:
             return "unusable"
@@ -76,3 +76,16 @@ class Carrier:
             return text[:limit]
         head = room * 7 // 10
         return text[:head] + _CUT + text[head - room :]
+
+
+def without_signed(request: ModelRequest, provenance: str) -> ModelRequest | None:
+    """The request without the provider's signed blocks, for when it refuses them. None if it has none."""
+    messages = [
+        replace(m, reasoning=tuple(b for b in m.reasoning if b.provenance != provenance or not _is_signed(b)))
+        for m in request.messages
+    ]
+    return None if messages == list(request.messages) else replace(request, messages=messages)
+
+
+def _is_signed(block: Reasoning) -> bool:
+    return bool(block.signature or block.redacted)
