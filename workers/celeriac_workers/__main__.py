@@ -1,0 +1,4 @@
+from celeriac_workers.cli import main
+
+if __name__ == "__main__":
+    main()

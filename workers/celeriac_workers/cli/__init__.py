@@ -1,0 +1,76 @@
+"""The `celeriac` command. Commands import what they need when they run, so that `--help` starts fast."""
+
+import io
+import signal
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from celeriac.errors import CeleriacError
+from celeriac_workers.cli import control, jobs, project, services, views
+from celeriac_workers.cli.output import report
+
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    jobs.demo,
+    project.init,
+    project.check,
+    jobs.run,
+    services.up,
+    services.worker,
+    services.flower,
+    services.metrics,
+    services.health,
+    jobs.submit,
+    jobs.watch,
+    views.status,
+    views.runs,
+    views.inspect,
+    views.export,
+    control.cancel,
+    control.retry,
+    control.steer,
+    control.approve,
+    control.deny,
+)
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _command in _COMMANDS:
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"celeriac {version('celeriac')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Durable LLM agent jobs on Celery workers."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    # Both unwind the command, so that it stops what it started. A shell's `&` would leave SIGINT ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="celeriac")
+    except CeleriacError as error:
+        sys.exit(report(error))
