@@ -54,9 +54,8 @@ class LoadedAgent:
             self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
             self.hooks = tuple(_hook(spec) for spec in config.hooks)
             self.output = OutputFormat(config.output) if config.output else None
-            self.instructions = "\n\n".join(
-                filter(None, [config.instructions, self.output and self.output.demand])
-            )
+            demand = self.output.demand if self.output else ""
+            self.instructions = "\n\n".join(filter(None, [config.instructions, demand]))
             self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
             if config.delegates:
                 self.local_tools.append(delegation.delegate_tool(config, others))

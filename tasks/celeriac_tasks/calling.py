@@ -80,7 +80,9 @@ class Call:
         self._thread: threading.Thread | None = None
         if is_async:
             self._future = _shared_loop.submit(function)
-            self._future.add_done_callback(lambda done: done.cancelled() or lease.inbox.put(done.result()))
+            self._future.add_done_callback(
+                lambda done: None if done.cancelled() else lease.inbox.put(done.result())
+            )
         else:
             run = contextvars.copy_context().run
             self._thread = threading.Thread(target=run, args=(self._run, function), name="tool", daemon=True)

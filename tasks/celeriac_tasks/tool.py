@@ -5,6 +5,7 @@ import time
 from celeriac.excerpts import head_and_tail
 from celeriac.limits import MAX_TOOL_OUTPUT_CHARS
 from celeriac.messages import ToolCall, result_of
+from celeriac.redaction import redact
 from celeriac.store import ids
 from celeriac.store.runs import RunOps
 from celeriac.store.steps import BatchStep
@@ -63,10 +64,11 @@ def _find(job: Job[BatchStep], call: ToolCall) -> Tool:
 
 def _await_result(job: Job[BatchStep], tool: Tool, running: Call, context: ToolContext) -> None:
     started = time.monotonic()
+    cap = tool.max_output_chars or job.agent.config.max_tool_output_chars
     try:
         text = render_result(running.result(tool.timeout, context.stop))
     except ToolError as error:
-        return fail(job, describe(error), started)
+        return _commit(job, f"Error: {redact(str(error))}", is_error=True, started=started, cap=cap)
     except McpUnavailableError:
         raise
     except TimedOutError:
@@ -77,7 +79,6 @@ def _await_result(job: Job[BatchStep], tool: Tool, running: Call, context: ToolC
         log_failure(f"Tool {tool.name} failed in step {job.step.id}", error)
         reason = describe(error)
     else:
-        cap = tool.max_output_chars or job.agent.config.max_tool_output_chars
         return _commit(job, text, is_error=False, started=started, cap=cap)
     if (retries := job.step.note.get("retries", 0)) < tool.retries:
         return retry_later(job, reason, backoff(retries), {"retries": retries + 1})

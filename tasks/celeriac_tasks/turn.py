@@ -47,7 +47,7 @@ def fail(job: Job[TurnStep], reason: str) -> None:
 
 def _situation(job: Job[TurnStep]) -> Situation:
     step = job.step
-    parts = step.parts and [SummaryPart(**{**part, "usage": Usage(**part["usage"])}) for part in step.parts]
+    parts = [SummaryPart(**{**part, "usage": Usage(**part["usage"])}) for part in step.parts or ()]
     archive = job.runtime.archive(step.session_id)
     return Situation(step.run_id, step.view.messages, step.memory, archive.originals, parts or None)
 
