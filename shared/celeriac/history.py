@@ -10,7 +10,7 @@ from typing import Any
 from celeriac.errors import InputError
 from celeriac.limits import MAX_CALLS_PER_TURN, MAX_HISTORY_CHARS, MAX_HISTORY_MESSAGES
 from celeriac.messages import Message, Reasoning, Role, ToolCall
-from celeriac.textfiles import read_text
+from celeriac.textfiles import json_problem, read_text
 
 OWN_KEY = "celeriac"
 """On a message or a call, it holds what OpenAI's format has no place for."""
@@ -28,7 +28,12 @@ _IMPORTED = "imported"
 _MAX_DEPTH = 100
 # JSON takes up to six bytes to escape a character.
 _MAX_FILE_BYTES = 6 * MAX_HISTORY_CHARS
-_KINDS = {str: "text", bool: "true or false", list: "a list", dict: "an object"}
+_KINDS: dict[type, tuple[str, Any]] = {
+    str: ("text", str),
+    bool: ("true or false", bool),
+    list: ("a list", list | tuple),
+    dict: ("an object", Mapping),
+}
 
 
 class _Refused(Exception):
@@ -194,9 +199,9 @@ class _Reader:
 
     def _get(self, entry: Mapping[str, Any], key: str, kind: type) -> Any:
         value = entry.get(key)
-        accepted = {dict: Mapping, list: list | tuple}.get(kind, kind)
-        if value is not None and not isinstance(value, accepted):  # type: ignore[arg-type]
-            raise _Refused(f"{key} must be {_KINDS[kind]}, not {type(value).__name__}")
+        name, accepted = _KINDS[kind]
+        if value is not None and not isinstance(value, accepted):
+            raise _Refused(f"{key} must be {name}, not {type(value).__name__}")
         if isinstance(value, str):
             self._spend(len(value))
         return value
@@ -286,7 +291,7 @@ def read_history(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     while (start := space.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         try:
             value, end = decoder.raw_decode(text, start)
-            found = value.get("messages") if isinstance(value, dict) and "role" not in value else value
+            found: Any = value.get("messages") if isinstance(value, dict) and "role" not in value else value
             if whole or (messages and isinstance(found, list)):
                 raise ValueError("a second conversation starts here; a history is one conversation")
             whole = isinstance(found, list)
@@ -296,9 +301,7 @@ def read_history(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
             if len(messages) > MAX_HISTORY_MESSAGES:
                 raise ValueError(f"more messages than the limit of {MAX_HISTORY_MESSAGES:,}")
         except json.JSONDecodeError as error:
-            raise InputError(
-                f"{path}, line {error.lineno}: not valid JSON at column {error.colno}: {error.msg}"
-            ) from None
+            raise InputError(f"{path}, line {error.lineno}: {json_problem(error)}") from None
         except (ValueError, RecursionError) as error:
             problem = "the JSON is nested too deeply" if isinstance(error, RecursionError) else error
             raise InputError(f"{path}, line {text.count(chr(10), 0, start) + 1}: {problem}") from None

@@ -52,7 +52,12 @@ class Signature:
     def bind(self, arguments: dict[str, Any], context: ToolContext) -> tuple[list[Any], dict[str, Any]]:
         if taken := arguments.keys() & (self._contexts | self._fixed):
             raise self._refusal(f"{name}: no such argument" for name in sorted(taken))
-        values = self._validate(arguments) | dict.fromkeys(self._contexts, context)
+        try:
+            values = self._validate(arguments) | dict.fromkeys(self._contexts, context)
+        except ToolError:
+            raise
+        except Exception as error:  # The user's own validators run here too.
+            raise self._refusal([f"{type(error).__name__}: {error}"]) from error
         by_position = [item for item in self._named if item.kind is Parameter.POSITIONAL_ONLY]
         return [values.pop(item.name, item.default) for item in by_position], values
 
@@ -176,10 +181,10 @@ class _Untitled(GenerateJsonSchema):
 
 
 def _arguments_model(parameters: list[Parameter], takes_more: bool) -> type[BaseModel]:
-    # Fields are numbered, and the real names are aliases: `_id`, `json` or `model_config` cannot name a field.
+    # Fields are numbered, with the real names as aliases: `_id` or `model_config` cannot name a field.
     fields: dict[str, Any] = {}
     for index, item in enumerate(parameters):
-        annotation = typing.Optional[item.annotation] if item.default is None else item.annotation  # noqa: UP045
+        annotation: Any = typing.Optional[item.annotation] if item.default is None else item.annotation  # noqa: UP045
         if isinstance(item.default, FieldInfo):
             annotation = Annotated[annotation, item.default]
         field = FieldInfo.from_annotation(annotation)

@@ -1,6 +1,7 @@
 """Reads text as editors and shells save it. Every file that a person hands over is decoded here."""
 
 import codecs
+import json
 import os
 
 from celeriac.errors import InputError
@@ -46,6 +47,20 @@ def decode_text(data: bytes, source: str) -> str:
             f"The text {cause}; save it with the encoding UTF-8"
         ) from None
     return _unix_lines(text.lstrip("\ufeff"))
+
+
+def json_problem(error: json.JSONDecodeError) -> str:
+    """Why a text is not JSON, with the habits of hand-written files named."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if rest.startswith(("//", "/*", "#")):
+        cause = "JSON has no comments"
+    elif rest.startswith("```"):
+        cause = "remove the Markdown fence"
+    elif rest.startswith(("]", "}")) and before.endswith(","):
+        cause = "remove the comma before the closing bracket"
+    else:
+        cause = error.msg
+    return f"not valid JSON at column {error.colno}: {cause}"
 
 
 def _encoding(data: bytes) -> str:

@@ -88,7 +88,8 @@ class Tool:
 
     def __init__(self, function: Callable[..., Any], **options: Unpack[ToolOptions]) -> None:
         if isinstance(function, Tool):
-            function, options = function.function, {**function._options, **options}
+            options = function._options | options
+            function = function.function
         if not callable(function):
             hint = f": write @tool(name={function!r})" if isinstance(function, str) else ""
             raise ConfigError(f"A tool must be a function, not {type(function).__name__}{hint}")

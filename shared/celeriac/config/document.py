@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from celeriac.limits import MAX_AGENTS_FILE_DEPTH, MAX_AGENTS_FILE_NODES
+from celeriac.textfiles import json_problem
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[{}\[\]\n]|[^\s,:{}\[\]"]+')
@@ -70,7 +71,7 @@ def parse(text: str, *, is_json: bool) -> Node:
             raise Fault(1, _TOO_DEEP) from None
         except json.JSONDecodeError as error:
             if is_json:
-                raise Fault(error.lineno, f"not valid JSON at column {error.colno}: {error.msg}") from None
+                raise Fault(error.lineno, json_problem(error)) from None
     if found := _UNPRINTABLE.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise Fault(line, f"the control character U+{ord(found[0]):04X} is not allowed in YAML")
@@ -85,12 +86,18 @@ def parse(text: str, *, is_json: bool) -> Node:
 def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> Fault:
     # The parser's own message would quote the line, which may hold a key.
     index = error.problem_mark.line if error.problem_mark else 0
+    if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
+        return Fault(index + 1, _TOO_DEEP)
     problem = f"not valid YAML: {error.problem}"
     if error.context_mark and error.context_mark.line != index:
         problem += f" ({error.context} from line {error.context_mark.line + 1})"
-    line = "".join(text.split("\n")[index : index + 1])
+    *_, previous, line = ["", *text.split("\n", index + 1)[: index + 1]]
     if line[: len(line) - len(line.lstrip())].strip(" "):
         problem += ". Indent with plain spaces, not tabs or no-break spaces"
+    elif line.startswith("```"):
+        problem += ". Remove the Markdown fence"
+    elif ":\xa0" in previous + line:
+        problem += ". A colon here or on the line above has a no-break space after it, not a plain one"
     elif "${" in line:
         problem += '. Inside {...} or [...], put quotes around "${VAR}"'
     elif "mapping values" in problem:

@@ -26,7 +26,10 @@ def load_agents(path: str | os.PathLike[str]) -> dict[str, Agent]:
 def activate(path: str | os.PathLike[str]) -> dict[str, Agent]:
     """Load the agents, and ready this process to run them: their modules, their `.env`, their secrets."""
     agents, dotenv = _load(Path(path))
-    os.environ.update(dotenv)
+    # By way of bytes, so that an ASCII locale does not refuse an accent.
+    os.environ.update(
+        {os.fsdecode(name.encode()): os.fsdecode(text.encode()) for name, text in dotenv.items()}
+    )
     if (folder := str(Path(path).absolute().parent)) not in sys.path[:1]:
         sys.path.insert(0, folder)
     for name, value in dotenv.items():
@@ -57,8 +60,9 @@ def _read(root: Node, variables: Variables, folder: Path) -> dict[str, Agent]:
     settings = [agent_settings(node) for node in nodes]
     refuse_repeats("agent id", (each["id"][0] for each in settings))
     by_id = {agent.id: agent for agent in agents}
+    secrets = frozenset(variables.secrets)
     for agent, each in zip(agents, settings, strict=True):
-        agent._secrets = frozenset(variables.secrets)
+        agent._secrets = secrets
         for index, name in enumerate(agent.delegates):
             if name not in by_id:
                 listed = each["delegates"][0]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from celeriac.config.models import Agent
+from celeriac.config.values import PROVIDERS
 from celeriac.redaction import MASK, redact
 
 _SECRET_WORD = re.compile(
@@ -21,7 +22,7 @@ def is_secret_name(name: str) -> bool:
     """True for `API_KEY`, `accessToken` and `--password`, but not for `MAX_TOKENS` or `token_counter`."""
     name = snake_case(name[:200])
     return bool(_SECRET_WORD.search(name)) and not re.search(
-        r"(env|limit|counter|file|path|per_token)$", name
+        r"(env|limit|counter|file|path|(per|max)_token)$", name
     )
 
 
@@ -29,7 +30,8 @@ def secrets_of(agent: Agent) -> set[str]:
     found = {*agent._secrets, *_named_secrets(agent.model_dump(mode="json"))}
     # A server that refuses "Bearer abc" quotes only "abc".
     found |= {value.partition(" ")[2] for value in found if re.match(r"(?i)(bearer|basic|token) ", value)}
-    return {value for value in found if len(value) >= _SHORTEST_INSIDE_TEXT}
+    # A local server's stand-in key is often just its name.
+    return {value for value in found if len(value) >= _SHORTEST_INSIDE_TEXT and value not in PROVIDERS}
 
 
 def _named_secrets(data: Any, name: str = "") -> Iterator[str]:
@@ -56,12 +58,14 @@ def describe(agent: Agent) -> dict[str, Any]:
             return {key: MASK if hidden else mask(value, key) for key, value in data.items()}
         if isinstance(data, list):
             return [mask(value, "") for value in data]
+        if is_secret_name(name):
+            return MASK
         if not isinstance(data, str):
             return data
         for secret in secrets:
             data = data.replace(secret, MASK)
         if name in ("url", "base_url"):
             data = re.sub(r"(?<=://)[^/:@]+(?=@)", MASK, data, count=1)
-        return MASK if is_secret_name(name) else redact(data)
+        return redact(data)
 
     return {key: mask(value, key) for key, value in agent.model_dump(mode="json").items()}

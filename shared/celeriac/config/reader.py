@@ -34,7 +34,8 @@ _SERVER = (
 )
 _NEVER_QUOTED = {"headers", "env", "args", "api_key_env", "base_url", "url", "command", "prompt_template"}
 _NUMERIC_OPTION = re.compile(
-    r"temperature|(top|min)_[pk]|seed|n|num_(ctx|predict)|\w+_(penalty|tokens|budget)"
+    r"temperature|(top|min)_[pk]|seed|n|num_(ctx|predict)|(max_\w*|budget_)tokens|thinking_budget"
+    r"|(frequency|presence|repeat|repetition)_penalty"
 )
 _INTEGER = re.compile(r"[-+]?(0|[1-9](_?\d){0,30})", re.ASCII)
 _DECIMAL = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(?=[eE]))([eE][-+]?\d+)?", re.ASCII)
@@ -215,9 +216,9 @@ def _option(node: Node, key: str) -> Any:
         return None
     if _NUMERIC_OPTION.fullmatch(snake_case(key[:80])):
         value = _typed(node.value.strip())
-        if isinstance(value, str) and re.fullmatch(r"[-+\d., ]+", value):
+        if type(value) not in (int, float):
             raise node.fault(f"is {node.written[:80]!r}, but must be a number such as 10_000 or 0.5")
-        return value
+        return int(value) if value == int(value) else value
     return node.value if node.quoted else _typed(node.value)
 
 

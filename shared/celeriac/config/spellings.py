@@ -1,12 +1,13 @@
 """Every way to spell a key, translated to the one name that the models know."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from celeriac.config.document import Fault, Node
 from celeriac.config.masking import snake_case
 from celeriac.config.models import Agent, CompactConfig, ContextConfig, Limits, ModelConfig, SummaryConfig
-from celeriac.config.values import flag, nearest
+from celeriac.config.values import flag, fold, nearest
 
 # From Cognipeer's agent SDK, Chronos and open-multi-agent. As with our own keys, camelCase works too.
 OTHER_SPELLINGS = {
@@ -48,14 +49,18 @@ def agent_settings(agent: Node) -> dict[str, list[Node]]:
     found: dict[str, list[Node]] = {}
     for path, node in _walk(agent, ""):
         found.setdefault(OTHER_SPELLINGS.get(path, path), []).append(node)
-    if any(node.value == "none" for node in found.get("context.strategy", ())):
+    if any(fold(node.text()) == "none" for node in found.get("context.strategy", ())):
         found.pop("context.trigger_tokens", None)
     return found
 
 
+@functools.cache
+def _keys_under(prefix: str) -> set[str]:
+    return {path.removeprefix(prefix).partition(".")[0] for path in _PATHS if path.startswith(prefix)}
+
+
 def _walk(group: Node, prefix: str) -> Iterator[tuple[str, Node]]:
-    keys = {path.removeprefix(prefix).partition(".")[0] for path in _PATHS if path.startswith(prefix)}
-    for key, node in known_keys(group, keys):
+    for key, node in known_keys(group, _keys_under(prefix)):
         path = prefix + key
         if path == "summarization" and not isinstance(node.value, dict):
             if not isinstance(wanted := flag(node.value), bool):

@@ -88,7 +88,7 @@ def _import_spec(value: str) -> str:
 
 
 def _provider(value: str) -> str:
-    value = choose(value.strip(), PROVIDERS)
+    value = str(choose(value.strip(), PROVIDERS))
     if value not in PROVIDERS and not is_import_spec(value):
         raise ValueError(unknown_provider(value))
     return value
