@@ -15,7 +15,6 @@ _DEFAULT_REPLY = 8192
 _MAX_SCALE = 8
 # Providers add a few hundred tokens of their own, so the ratio seen on a small request says little.
 _OVERHEAD = 500
-_CEILING_GROWTH = 1.05
 
 
 class Lesson(NamedTuple):
@@ -86,10 +85,10 @@ class Sizing:
             return memory
         return {**memory, "models": {**memory.get("models", {}), self.key: list(lesson)}}
 
-    def relaxed(self, memory: Memory) -> Memory:
-        """Lift the ceiling a little, so that one stray refusal does not cramp a session for good."""
+    def relaxed(self, memory: Memory, freed: int) -> Memory:
+        """Lift the ceiling with each compaction, so that a stray refusal does not cramp a session."""
         lesson = self.lesson(memory)
-        ceiling = math.ceil(lesson.ceiling * _CEILING_GROWTH)
+        ceiling = lesson.ceiling and lesson.ceiling + min(max(freed, 0), lesson.ceiling) // 16
         useless = ceiling > 4 * max(self.window, self.trigger)
         return self.remember(memory, lesson._replace(ceiling=0 if useless else ceiling))
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from celeriac.config.models import Agent, ModelConfig
 from celeriac.messages import Message, ToolSchema, Usage
 from celeriac.tokens import json_text
+from celeriac.windows import FALLBACK_WINDOW, resolve_window
 from celeriac_tasks.context import fitting
 from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
 from celeriac_tasks.context.budget import Sizing
@@ -35,13 +36,17 @@ class ContextManager:
         self._strategy = STRATEGIES[agent.context.strategy](self._setup)
         self.trigger: int = sizing.trigger
         self.window: int = sizing.window
-        if sizing.guessed:
+        unknown = [model] if sizing.guessed else []
+        summarizer = agent.context.summary.model
+        if summarizer and agent.context.strategy == "summarize" and resolve_window(summarizer).guessed:
+            unknown.append(summarizer)
+        for each in unknown:
             log.warning(
                 "Agent %r: the context window of model %r is unknown, so the fallback of %d tokens is "
                 "assumed. Set the model's context_window.",
                 agent.id,
-                model.name,
-                sizing.window,
+                each.name,
+                FALLBACK_WINDOW,
             )
 
     def prepare(self, situation: Situation) -> Send | Summarize:
@@ -49,7 +54,7 @@ class ContextManager:
         draft = Draft(self._setup, situation)
         if "plan" in draft.memory and situation.parts is None:
             draft.note(plan=None)
-        refusal = self._refusal(draft)
+        refusal, before = self._refusal(draft), draft.total
         if threshold := self._setup.agent.compress_tool_results:
             fitting.compress_read_results(draft, threshold.min_chars)
         if jobs := self._strategy.shape(draft):
@@ -63,7 +68,7 @@ class ContextManager:
             raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal['reason']}")
         if not draft.changed:
             return Send(draft.messages, draft.estimate, draft.memory, events=draft.events)
-        memory = draft.memory if refusal or not draft.events else self._sizing.relaxed(draft.memory)
+        memory = draft.memory if refusal else self._sizing.relaxed(draft.memory, before - draft.total)
         return Send(draft.messages, draft.estimate, memory, draft.messages, draft.summary, draft.events)
 
     def observe(self, memory: Memory, estimated_tokens: int, usage: Usage) -> Memory:

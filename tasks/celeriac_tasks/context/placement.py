@@ -32,11 +32,12 @@ def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
     """The turns from `cut` on, after the summary in memory and as many old turns as fit the target."""
     budget, old, recent = draft.budget, layout.turns[:cut], flat(layout.turns[cut:])
     requests = [message for message in flat(old) if draft.is_request(message)]
-    needed = budget.fixed + draft.size(layout.standing + requests + recent) + frame_size(draft)
-    text = _summary_text(draft, requests + recent, needed)
+    bare = _arranged(layout, requests, summary_messages(draft, ""), recent)
+    text = _summary_text(draft, requests + recent, budget.fixed + draft.size(bare))
     block = summary_messages(draft, text) if text else []
 
-    left = budget.target - needed - draft.setup.meter.text(text)
+    left = budget.target - budget.fixed - draft.size(layout.standing + requests + recent)
+    left -= frame_size(draft) + draft.setup.meter.text(text)
     kept: list[Turn] = []
     for turn in reversed(old):
         short = [_short_form(message) for message in turn if message.kind != "notice"]
@@ -46,8 +47,14 @@ def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
             break
         kept.append(short)
     before = [m for m in flat(old[: cut - len(kept)]) if draft.is_request(m)] + flat(reversed(kept))
+    return _arranged(layout, before, block, recent)
+
+
+def _arranged(
+    layout: Layout, old: list[Message], block: list[Message], recent: list[Message]
+) -> list[Message]:
     # Many chat templates take a system message only at the start.
-    head = block + before if len(block) == 1 else before + block
+    head = block + old if len(block) == 1 else old + block
     return opened([*layout.standing, *head, *recent], "summary")
 
 

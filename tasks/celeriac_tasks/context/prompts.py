@@ -45,11 +45,8 @@ class NoRoomError(Exception):
 
 def prompt_limit(setup: Setup) -> int:
     """The most that one summarizer prompt may take."""
-    agent, config = setup.agent, setup.agent.context.summary
-    model = agent.summary_model
-    same = (model.provider, model.name) == (agent.model.provider, agent.model.name)
-    own = config.model and model.context_window and model != agent.model
-    window = resolve_window(model, agent.context.window_tokens if same and not own else 0).tokens
+    config = setup.agent.context.summary
+    window = resolve_window(config.model).tokens if config.model else setup.sizing.window
     left = window - config.max_tokens
     # A tenth is spared because the count is an estimate.
     return min(config.prompt_max_tokens, (left if left >= window // 8 else window // 2) * 9 // 10)
@@ -68,8 +65,6 @@ class Prompts:
         self._templates = _TEMPLATES
         if config.prompt_template:
             template = _PLACEHOLDER.sub(r"{{\1}}", config.prompt_template)
-            if "{{conversation}}" not in template:
-                template += _GAP + "{{conversation}}"
             self._templates = dict.fromkeys(_TEMPLATES, template)
         frames = [self._job(kind, "") for kind in ("summarize", "merge")]
         frame = max(

@@ -18,8 +18,6 @@ _ROLES = ("system", "user", "assistant", "tool")
 class Custom:
     def __init__(self, setup: Setup) -> None:
         self._name = setup.agent.context.compress or ""
-        if not self._name:
-            raise ConfigError("context.strategy is custom, so context.compress must name a module:function")
         self._function = import_object(self._name)
         if not callable(self._function):
             raise ConfigError(f"context.compress {self._name!r} is not a function")
@@ -29,8 +27,7 @@ class Custom:
         if chosen == draft.messages:
             return
         self._check_pairing(chosen)
-        given = {message.seq: message for message in draft.messages if message.seq is not None}
-        chosen = _with_required(draft, [_marked(message, given) for message in chosen])
+        chosen = _with_required(draft, _traced(chosen, draft.messages))
         self._check_pairing(chosen)
         draft.rewrite(opened(chosen, "dropped"), "custom")
 
@@ -76,14 +73,33 @@ async def _wait(pending: Awaitable[Any]) -> Any:
     return await pending
 
 
-def _marked(message: Message, given: dict[int, Message]) -> Message:
-    """An edited message keeps its `seq`, and is marked so that its original is looked up when needed."""
-    if message.seq is None:
-        return message
-    if message.seq not in given:
-        return replace(message, seq=None)
-    source = given[message.seq]
-    return source if message == source else replace(message, kind=message.kind or "custom")
+def _traced(chosen: list[Message], given: list[Message]) -> list[Message]:
+    """Give each message the `seq` of the one it was made from, and mark it if it was edited."""
+    by_seq: dict[int | None, Message] = {message.seq: message for message in given if message.seq is not None}
+    taken = {message.seq for message in chosen}
+    unclaimed: dict[tuple[str, str], list[Message]] = {}
+    for seq, message in by_seq.items():
+        if seq not in taken:
+            for key in {_identity(message), _identity(replace(message, run_id=""))}:
+                unclaimed.setdefault(key, []).append(message)
+    traced = []
+    for message in reversed(chosen):
+        matches = unclaimed.get(_identity(message))
+        seq = matches.pop().seq if matches and message.seq is None else message.seq
+        source = by_seq.pop(seq, None)
+        if source is None:
+            traced.append(replace(message, seq=None))
+        elif message == source:
+            traced.append(source)
+        else:
+            traced.append(replace(message, seq=source.seq, kind=source.kind or "custom"))
+    return traced[::-1]
+
+
+def _identity(message: Message) -> tuple[str, str]:
+    """What a message that the function built anew is recognized by."""
+    call = message.tool_calls[0] if message.tool_calls else message
+    return message.role, call.execution_id or message.run_id or message.text
 
 
 def _with_required(draft: Draft, chosen: list[Message]) -> list[Message]:
@@ -98,23 +114,10 @@ def _with_required(draft: Draft, chosen: list[Message]) -> list[Message]:
         )
         if not is_unread and not draft.is_request(wanted):
             continue
-        at = next((i for i in reversed(range(len(chosen))) if _same(chosen[i], wanted)), None)
+        at = next((i for i, message in enumerate(chosen) if message.seq == wanted.seq), None)
         if at is not None:
             chosen[at] = wanted
             continue
         later = (i for i, m in enumerate(chosen) if m.role != "tool" and (m.seq or 0) > (wanted.seq or 0))
         chosen.insert(next(later, len(chosen)), wanted)
     return chosen
-
-
-def _same(candidate: Message, wanted: Message) -> bool:
-    """Whether `candidate` stands for `wanted`, even if the function built it anew."""
-    if candidate.seq is not None:
-        return candidate.seq == wanted.seq
-    if candidate.role != wanted.role:
-        return False
-    if wanted.tool_calls:
-        return any(call.execution_id == wanted.tool_calls[0].execution_id for call in candidate.tool_calls)
-    if wanted.role == "tool":
-        return candidate.execution_id == wanted.execution_id
-    return candidate.text == wanted.text

@@ -1,0 +1,169 @@
+import pytest
+
+from celeriac_tasks.context.base import ContextError
+from tests.context import compressors
+from tests.context.driver import Session, text_of, words
+
+
+def custom(name):
+    return {"strategy": "custom", "compress": f"tests.context.compressors:{name}"}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"strategy": "sliding-window", "max_turns": 3}, {"strategy": "compact"}, custom("last_turns")],
+)
+def test_parallel_calls_stay_or_go_with_all_their_results(settings):
+    for trigger in range(700, 1100, 40):
+        session = Session(window=1500, trigger_tokens=trigger, **settings)
+        session.ask("Go")
+        for _ in range(12):
+            session.turn(results=[words(60)] * 3)
+        assert session.events
+        for sent in session.sent:
+            assert sum(m.role == "tool" and m.name == "lookup" for m in sent.messages) % 3 == 0
+
+
+def test_a_sliding_window_keeps_the_first_message_and_counts_what_it_dropped():
+    session = Session(strategy="sliding-window", max_turns=2, tools=False)
+    session.chat(9, tokens=0)
+    assert [m.text.strip() for m in session.sent[-1].messages] == [
+        "question-0.",
+        "[6 earlier turns were dropped to save room]",
+        *("question-6.", "answer-6.", "question-7.", "answer-7.", "question-8."),
+    ]
+    assert session.jobs == [] and {data["strategy"] for data in session.data("compaction")} == {
+        "sliding-window"
+    }
+
+
+def test_a_sliding_window_keeps_the_request_of_a_long_run():
+    session = Session(strategy="sliding-window", max_turns=2)
+    session.chat(2)
+    session.ask("The job")
+    for _ in range(10):
+        session.turn(results=["ok"])
+    roles = [(m.role, m.text[:8]) for m in session.request().messages]
+    assert roles[:2] == [("user", "question"), ("user", "The job")] and len(roles) == 7
+
+
+@pytest.mark.parametrize("strategy", ["sliding-window", "compact"])
+def test_one_huge_result_does_not_push_out_the_turns_before_it(strategy):
+    session = Session(strategy=strategy)
+    session.chat(3)
+    session.ask("Go")
+    session.turn(results=[words(80_000)])
+    sent = session.request()
+    assert "answer-0" in text_of(sent.messages) and sent.messages[-1].kind == "excerpt"
+
+
+def test_compact_cuts_only_long_old_text_and_results():
+    session = Session(strategy="compact", window=20_000, trigger_tokens=4000, preserve_recent_turns=1)
+    session.ask("u" * 3000)
+    session.turn("a" * 2000, ["r" * 200, "s" * 199])
+    session.turn("b" * 1999, ["e" * 900], is_error=True)
+    session.turn(results=["d" * 900], name="delegate_to_agent")
+    assert session.request().context is None
+    session.reply("c" * 3000, ["n" * 5000])
+    sent = session.request()
+    cut = [m for m, original in zip(sent.messages, session.transcript, strict=True) if m != original]
+    assert [(m.text[0], m.kind) for m in cut] == [("a", "compacted"), ("r", "compacted")]
+    assert "executionId:'x-2'" in cut[1].text and session.read_back("message:1").startswith("a" * 2000)
+    assert [name for name, _ in session.events] == ["context_overflow", "compaction"] and not session.jobs
+
+
+def test_compact_thresholds_can_be_set():
+    limits = {"min_text_chars": 300, "min_tool_result_chars": 1000}
+    session = Session(strategy="compact", trigger_tokens=100, preserve_recent_turns=1, compact=limits)
+    session.ask("Go")
+    session.turn("a" * 400, ["r" * 900])
+    session.turn(results=["new"])
+    assert [m.kind for m in session.request().messages[1:3]] == ["compacted", ""]
+
+
+def test_compact_drops_the_oldest_turns_rather_than_fail():
+    session = Session(strategy="compact", window=2000, tools=False)
+    session.chat(100)
+    assert "turns were dropped" in session.context[1].text
+    assert max(sent.estimated_tokens for sent in session.sent) <= 1800
+
+
+def test_none_fails_with_the_sizes():
+    session = Session(strategy="none", window=2000, trigger_tokens=100)
+    session.ask("Go")
+    session.turn(results=[words(1000)])
+    session.turn(results=[words(1000)])
+    with pytest.raises(ContextError, match=r"about 20\d\d tokens.*window is 2000.*none"):
+        session.request()
+    assert session.events == []
+
+
+def test_an_async_function_chooses_the_messages_and_the_request_is_put_back():
+    session = Session(**custom("last_turns_async"))
+    session.ask("Go")
+    for number in range(6):
+        session.turn(results=[f"r{number}"])
+    assert [m.text for m in session.request().messages] == ["Go", "", "r4", "", "r5"]
+    assert session.context == list(session.sent[-1].messages)
+    assert len(compressors.SIZES) == 7 and compressors.SIZES[0] == session.sent[0].estimated_tokens
+
+
+@pytest.mark.parametrize(
+    ("function", "results"),
+    [
+        ("short_texts", ["first", "second result"]),
+        ("rebuilt", ["first", "second result"]),
+        ("nothing", ["second result"]),
+    ],
+)
+def test_a_function_cannot_take_away_the_request_or_unread_results(function, results):
+    session = Session(**custom(function))
+    session.ask("The whole request")
+    session.turn(results=["first result"])
+    session.turn(results=["second result"])
+    sent = session.request()
+    assert [m.text for m in sent.messages if m.role == "user"] == ["The whole request"]
+    assert [m.text for m in sent.messages if m.role == "tool"] == results
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        ("no_results", "pairing"),
+        ("no_calls", "pairing"),
+        ("forgets_to_return", "not NoneType"),
+        ("dicts", "not dict"),
+        ("no_text", "invalid"),
+        ("raises", "KeyError: 'oops'"),
+    ],
+)
+def test_a_faulty_function_is_named(function, cause):
+    session = Session(**custom(function))
+    session.ask("Go")
+    session.reply(results=["ok"])
+    with pytest.raises(ContextError, match=f"compressors:{function} .*{cause}"):
+        session.request()
+
+
+@pytest.mark.parametrize("strategy", ["summarize", "sliding-window", "compact", "none"])
+def test_results_are_compressed_once_they_are_read(strategy):
+    session = Session(strategy=strategy, agent={"compress_tool_results": {"min_chars": 500}})
+    session.ask("Go")
+    long, _ = session.turn(results=["l" * 501, "s" * 500])
+    session.turn(results=["e" * 900], is_error=True)
+    session.turn(results=["d" * 900], name="delegate_to_agent")
+    session.turn(results=["u" * 900])
+    marker, *rest = [m.text for m in session.request().messages if m.role == "tool"]
+    assert long in marker and len(marker) < 100 and session.read_back(long) == "l" * 501
+    assert rest == ["s" * 500, "e" * 900, "d" * 900, "u" * 900]
+
+
+def test_a_notice_ends_with_its_run():
+    session = Session()
+    session.ask("Go")
+    session.turn(results=["ok"])
+    session.notice("Answer now.")
+    assert session.request().messages[-1].text == "Answer now."
+    session.reply("Done")
+    session.ask("Next")
+    assert "Answer now." not in text_of(session.request().messages)
