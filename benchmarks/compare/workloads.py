@@ -1,0 +1,89 @@
+"""The jobs that every system runs, their one tool, and the answer that each must give.
+
+The peers' environment imports this too, so it needs only the standard library.
+"""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+MODEL = "gpt-4o"
+INSTRUCTIONS = "Fetch the records that the job needs, then answer with their digest."
+RECORD_CHARS = 2048
+PARALLEL_TOOLS = 3
+# Every system has some limit on turns or calls. No workload comes near this one.
+STEP_LIMIT = 100_000
+
+
+class BenchmarkError(Exception):
+    """The benchmark cannot give a figure that would mean anything."""
+
+
+def record(key: str) -> str:
+    """Hex that compresses no better than random digits, and that a checker can work out again."""
+    return hashlib.shake_128(key.encode()).hexdigest(RECORD_CHARS // 2)
+
+
+def fetch(key: str) -> str:
+    """Fetch a record."""
+    return record(key)
+
+
+def record_key(job_id: str, turn: int, call: int) -> str:
+    return f"{job_id}-{turn}-{call}"
+
+
+def digest(records: Iterable[str]) -> str:
+    return hashlib.sha256("".join(records).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    jobs: int
+    turns: int
+    """Turns that call tools. One more gives the answer."""
+    calls: int
+    delay: float = 0
+    target: float | None = None
+    """How many times faster than the best durable peer Celeriac should be."""
+    storage_target: int | None = None
+    """Bytes."""
+
+    @property
+    def steps(self) -> int:
+        """Model calls and tool calls."""
+        return self.jobs * (self.turns * (1 + self.calls) + 1)
+
+    @property
+    def label(self) -> str:
+        delay = f", {self.delay:g} s" if self.delay else ""
+        return f"{self.name.title()} ({self.jobs} × {self.turns} × {self.calls}{delay})"
+
+    def warm_up(self) -> "Workload":
+        """As many jobs at once, so that pools fill, but few turns."""
+        return replace(self, turns=max(1, min(self.turns, 20 // self.jobs)), storage_target=None)
+
+    def prompts(self, stream: bool) -> list[str]:
+        """A prompt tells the model the whole job, so the model needs no state."""
+        plan = {"turns": self.turns, "calls": self.calls, "delay": self.delay, "stream": stream}
+        return [json.dumps({"id": uuid.uuid4().hex[:12], **plan}) for _ in range(self.jobs)]
+
+
+def expected_answer(prompt: str) -> str:
+    job = json.loads(prompt)
+    turns, calls = range(job["turns"]), range(job["calls"])
+    return digest(record(record_key(job["id"], turn, call)) for turn in turns for call in calls)
+
+
+WORKLOADS = {
+    workload.name: workload
+    for workload in (
+        Workload("short", jobs=1, turns=20, calls=1, target=1.5),
+        Workload("wide", jobs=20, turns=10, calls=3, target=1.5),
+        Workload("fleet", jobs=200, turns=5, calls=1, delay=1, target=2),
+        Workload("long", jobs=1, turns=200, calls=1, target=5, storage_target=1_000_000),
+    )
+}
