@@ -184,11 +184,16 @@ def test_a_model_spec_is_split_alike_in_a_file_and_on_the_command_line(agent, sp
 
 @pytest.mark.parametrize(
     ("spec", "part"),
-    [("antropic:claude", "'anthropic'"), ("qwen", "needs a provider"), ("mine:Adapter", "module:Class:name")],
+    [
+        ("antropic:claude", "'anthropic'"),
+        ("qwen", "needs a provider"),
+        ("openai:", "name"),
+        ("mine:Adapter", "module:Class:name"),
+    ],
 )
-def test_a_model_with_no_clear_provider_is_refused(agent, refusal, spec, part):
+def test_a_model_with_no_clear_provider_or_name_is_refused(agent, refusal, spec, part):
     assert part in refusal(parse_model, spec)
-    assert part in refusal(agent, "", spec)
+    assert part in refusal(agent, "", f"'{spec}'")
 
 
 def test_the_provider_beside_a_bare_model_wins_over_its_name(agent, refusal):

@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,20 +14,16 @@ import pytest
 
 from celeriac.config.models import McpServer
 from celeriac.errors import ConfigError
+from celeriac.testing import Call
 from celeriac.tools import TOOL_NAME, ToolContext, ToolError
 from celeriac_tasks import mcp_tools as module
 from celeriac_tasks.mcp_tools import McpUnavailableError, close_connections, mcp_tools
+from tests.support.lab import events_of, tool_results
+from tests.support.servers import wait_until
 
 SCRIPT = str(Path(__file__).with_name("mcp_server.py"))
 STDIO = McpServer(name="local", command=sys.executable, args=(SCRIPT,), env={"GIVEN": "yes"})
 KEY = {"Authorization": "Bearer let-me-in"}
-
-
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def is_gone(pid):
@@ -54,7 +49,7 @@ class HttpServer:
 
     def start(self):
         self.process = subprocess.Popen([sys.executable, SCRIPT, str(self.port)])
-        until(self._listens)
+        wait_until(self._listens)
 
     def stop(self):
         self.process.kill()
@@ -103,12 +98,12 @@ def test_a_waiting_call_holds_up_no_other_and_cancelling_it_reaches_the_server(t
     log, stop = tmp_path / "log", threading.Event()
     with ThreadPoolExecutor(8) as pool:
         waiting = pool.submit(call, tools["wait"], stop, log=str(log))
-        until(log.exists)
+        wait_until(log.exists)
         sums = list(pool.map(lambda n: call(tools["add"], a=n, b=1), range(16)))
         stop.set()
     assert sums == [str(n + 1) for n in range(16)]
     assert isinstance(waiting.exception(), ToolError)
-    until(lambda: log.read_text() == "stopped")
+    wait_until(lambda: log.read_text() == "stopped")
 
 
 def test_settings_choose_name_and_mark_the_tools_over_one_connection():
@@ -136,29 +131,12 @@ def test_a_stdio_server_gets_its_own_variables_and_not_the_workers():
     assert (call(variable, name="GIVEN"), call(variable, name="PYTEST_CURRENT_TEST")) == ("yes", "unset")
 
 
-def test_a_call_cut_off_by_the_servers_death_is_repeated_only_if_idempotent(tmp_path):
-    log = tmp_path / "log"
-    with pytest.raises(ToolError, match="outcome is unknown"):
-        call(tools_of(STDIO)["die_once"], log=str(log))
-    assert log.read_text() == "ran\n"
-    assert call(tools_of(STDIO, idempotent=True)["die_once"], log=str(tmp_path / "other")) == "survived"
-
-
-def test_a_server_that_died_between_calls_is_started_again():
-    pid = tools_of(STDIO)["pid"]
-    first = psutil.Process(int(call(pid)))
-    guard = first.ppid()
-    first.kill()
-    until(lambda: is_gone(guard))
-    assert int(call(pid)) != first.pid
-
-
 def test_an_http_server_is_unavailable_while_down_and_works_again_after_a_restart(http, tmp_path):
     stateless = tools_of(http.config)["add"]
     with_session = tools_of(http.config, headers=KEY | {"X-Era": "sessions"})["add"]
     with ThreadPoolExecutor(1) as pool:
         cut_off = pool.submit(call, tools_of(http.config)["wait"], log=str(tmp_path / "log"))
-        until((tmp_path / "log").exists)
+        wait_until((tmp_path / "log").exists)
         http.stop()
     assert "outcome is unknown" in str(cut_off.exception())
     with pytest.raises(McpUnavailableError, match="'remote' cannot be reached"):
@@ -179,16 +157,27 @@ def test_a_forked_worker_gets_its_own_server_which_goes_with_its_children_on_a_k
         finally:
             os._exit(1)
     try:
-        until(lambda: log.exists() and log.read_text())
+        wait_until(lambda: log.exists() and log.read_text())
     finally:
         psutil.Process(worker).kill()
         os.waitpid(worker, 0)
     pids = [int(pid) for pid in log.read_text().split()]
     assert own not in pids
-    until(lambda: all(map(is_gone, pids)))
+    wait_until(lambda: all(map(is_gone, pids)))
     assert int(call(tools["pid"])) == own
-    close_connections()
-    until(lambda: is_gone(own))
+
+
+def test_a_dead_server_is_started_again_but_only_an_idempotent_call_is_repeated(tmp_path):
+    assert call(tools_of(STDIO, idempotent=True)["die_once"], log=str(tmp_path / "safe")) == "survived"
+
+    tools, log = tools_of(STDIO), tmp_path / "unsafe"
+    idle = psutil.Process(int(call(tools["pid"])))
+    guard = idle.ppid()
+    idle.kill()
+    wait_until(lambda: is_gone(guard))
+    with pytest.raises(ToolError, match="outcome is unknown"):
+        call(tools["die_once"], log=str(log))
+    assert log.read_text() == "ran\n"
 
 
 def test_a_server_that_does_not_start_is_unavailable_and_says_why():
@@ -206,3 +195,24 @@ def test_faults_that_waiting_cannot_mend_are_config_errors(http, monkeypatch):
     monkeypatch.setattr(module, "find_spec", lambda name: None)
     with pytest.raises(ConfigError, match=r"celeriac\[mcp\]"):
         mcp_tools(STDIO)
+
+
+def test_a_run_on_a_real_worker_waits_for_a_late_server_and_uses_both_transports(make_lab, http):
+    late = ["-c", 'test -e ready.gate && exec "$0" "$1"', sys.executable, SCRIPT]
+    servers = {
+        "local": {"command": "sh", "args": late, "tools": ["pid", "refuse"]},
+        "remote": {"url": http.config.url, "headers": KEY, "tools": ["add"], "prefix": "remote_"},
+    }
+    lab = make_lab([{"id": "user", "mcp_servers": servers}], "all")
+    lab.script([Call("pid", {}), Call("refuse", {}), Call("remote_add", {"a": 1, "b": 2})], "Done.")
+    run = lab.client.submit("user", "Go")
+    wait_until(lambda: events_of(run, "retry"))
+    assert "'local' cannot be reached" in events_of(run, "retry")[0]["reason"]
+
+    lab.open_gate("ready")
+    assert run.result(60).content == "Done."
+    pid, refusal, total = tool_results(lab.requests[1])
+    assert "out of stock" in refusal and total == "3"
+    assert not is_gone(int(pid))
+    lab.kill_workers()
+    wait_until(lambda: is_gone(int(pid)))

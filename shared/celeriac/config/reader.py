@@ -167,6 +167,8 @@ def _model(
     provider, name = (named.text(), name_node.text()) if "provider" in settings else split_spec(named.text())
     if beside and provider and choose(beside.text(), PROVIDERS) != choose(provider, PROVIDERS):
         raise named.fault(f"and {beside.path} (line {beside.line}) name different providers")
+    if not name.strip():
+        raise name_node.fault("needs the model's name, as in openai:gpt-4o")
     known: dict[str, Any] = {"name": name}
     if provider:
         known["provider"] = provider
