@@ -59,7 +59,8 @@ class LoadedAgent:
             self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
             if config.delegates:
                 self.local_tools.append(delegation.delegate_tool(config, others))
-            self.local_tools += recall_tools(config, open_archive)
+            capped = any(tool.max_output_chars for tool in self.local_tools)
+            self.local_tools += recall_tools(config, open_archive, capped=capped)
             # Built even if MCP servers will add to it: faults show at start, and summarizers need no server.
             self.local_toolkit = self._build_toolkit(self.local_tools)
             if config.limits.max_cost:
