@@ -9,6 +9,7 @@ from celeriac.events import Event
 from celeriac.results import Overview, QueueInfo, WorkerInfo
 from celeriac.settings import ROLES
 from celeriac.store.events import decode_events
+from celeriac.store.ids import new_id
 from celeriac.store.scripts import Op, pairs, script
 
 
@@ -47,7 +48,9 @@ class DeploymentOps:
     def take_events(self, run_id: str) -> Op[tuple[str, list[Event]]]:
         """The run's agent, and the events that its hooks have not had yet."""
         agent_id, events, caught_up = b"", [], False
-        while not caught_up and (page := (yield from script("take_events", self.namespace, run=run_id))):
+        while not caught_up:
+            if not (page := (yield from script("take_events", self.namespace, run=run_id, nonce=new_id()))):
+                break
             entries, referred, agent_id, caught_up = page
             events += decode_events(run_id, entries, referred)
         return agent_id.decode(), events

@@ -11,7 +11,10 @@ from celeriac.store import ids
 from celeriac.store.deployment import milliseconds
 from celeriac.store.scripts import Op, pairs, present, script
 from celeriac.store.sessions import CAPPED
+from celeriac.store.traces import RunTrace
 from celeriac.store.views import View, ViewCache, read_view, rewrite_view
+
+_MOST_USAGE = 10**10
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +47,13 @@ def new_token() -> str:
 
 
 def claim(
-    namespace: str, step_id: str, published: int, token: str, lease_seconds: float, views: ViewCache
+    namespace: str,
+    step_id: str,
+    published: int,
+    token: str,
+    lease_seconds: float,
+    views: ViewCache,
+    traced: bool = False,
 ) -> Op["Step | None"]:
     """Take a step. None means that it is done, or that another worker has it."""
     view, event_id = views.get(ids.run_of(step_id)) or (None, None)
@@ -56,6 +65,7 @@ def claim(
         token=token,
         lease=milliseconds(lease_seconds),
         cached=view and {"version": view.version, "length": view.length, "event": event_id},
+        traced=traced or None,
     )
     if not reply:
         return None
@@ -93,7 +103,9 @@ class Step:
         self._changes.setdefault("events", []).append(event)
 
     def charge(self, usage: Usage) -> None:
-        self._changes["usage"] = usage_to_dict(Usage(**self._changes.get("usage", {})) + usage)
+        total = usage_to_dict(Usage(**self._changes.get("usage", {})) + usage)
+        # A provider's figures are not trusted: NaN or infinity would stop the commit halfway.
+        self._changes["usage"] = {name: min(n, _MOST_USAGE) for name, n in total.items() if n >= 0}
 
     def _write(self, field: int | str, data: bytes) -> None:
         self._changes.setdefault("transcript", []).append([field, data])
@@ -114,7 +126,12 @@ class Step:
         return bool(accepted)
 
     def discard_changes(self) -> None:
-        self._changes = {}
+        """All but the usage, which has been paid for."""
+        self._changes = present({"usage": self._changes.get("usage")})
+
+    @property
+    def trace(self) -> RunTrace:
+        return RunTrace.of(self._run)
 
     def record(self) -> Op[bool]:
         return self._commit("record")
@@ -141,21 +158,26 @@ class BatchStep(Step):
         self.elapsed_ms: int = records["now"] - step.get("started", records["now"])
         """From the start of the first attempt to this claim."""
         self.origin: int | None = step.get("origin")
+        self.label: str = step.get("label", "")
+        self.succeeded = False
+        """Whether this attempt has delegated, or set a result that is not an error."""
         self._position: int = step["position"]
 
     def set_result(self, message: Message, excerpt: str | None = None) -> None:
         """Store a tool's result. Where there is an excerpt, that is what turns will load."""
+        self.succeeded = not message.is_error
         if excerpt is not None:
             self._write(f"o{self._position}", dumps(message.text))
             message = replace(message, text=excerpt, kind=CAPPED)
         self._write(self._position, encode_message(message))
 
     def complete(self, part: Mapping[str, Any] | None = None) -> Op[bool]:
-        return self._commit("complete", part=part and dumps(part))
+        return self._commit("complete", part=None if part is None else dumps(part))
 
     def delegate(self, child_id: str, agent_id: str, prompt: str) -> Op[bool]:
         request = encode_message(Message("user", prompt, run_id=child_id))
         ancestors = [*self.ancestors, self.agent_id]
+        self.succeeded = True
         return self._commit("delegate", child=child_id, agent=agent_id, prompt=request, ancestors=ancestors)
 
 

@@ -88,6 +88,8 @@ class ViewCache:
     def put(self, run_id: str, view: View, event_id: str) -> None:
         with self._lock:
             self._remove(run_id)
+            if view.size > self._max_bytes:
+                return  # It would push out every other view, and then itself.
             self._entries[run_id] = view, event_id
             self._size += view.size
             while self._size > self._max_bytes or len(self._entries) > self._max_runs:

@@ -3,7 +3,7 @@
 
 local step, run = fenced_step()
 if not step then return 0 end
-if step.serial == input.serial then return 1 end
+if was_applied(step) then return 1 end
 apply_changes(run, step)
 if step.gate and step.gate.name ~= input.gate.name then leave_gate(step) end
 step.gate, step.serial = input.gate, input.serial

@@ -1,18 +1,6 @@
 -- Gives a ready step to a worker under a lease, with all that the step needs. Returns nothing for a duplicate.
 -- uses: steps runs context
 
-local function overspent(run)
-  while run do
-    local tokens, cost = (run.usage.input_tokens or 0) + (run.usage.output_tokens or 0), run.usage.cost or 0
-    if run.max_tokens and tokens >= run.max_tokens then
-      return run, '"Used ' .. tokens .. ' tokens; limits.max_total_tokens is ' .. run.max_tokens .. '"'
-    elseif run.max_cost and cost >= run.max_cost then
-      return run, '"Spent $' .. string.format('%.6g', cost) .. '; limits.max_cost is ' .. run.max_cost .. '"'
-    end
-    run = run.parent and load_run(run.parent)
-  end
-end
-
 local function open_turn(run)
   local session, inbox = key(run.session, 'session'), key(run.session, 'inbox:' .. run.id)
   local is_request = not run.started
@@ -37,12 +25,10 @@ if not step or not (step.state == 'ready' or step.token == input.token) then ret
 
 if step.state == 'ready' then
   call('ZADD', NS .. 'consumed', 'GT', input.published, step.queue)
-  if step.kind ~= 'tool' then
-    local spender, reason = overspent(run)
-    if spender then
-      end_run(spender, 'failed', reason)
-      return false
-    end
+  if step.kind ~= 'tool' and end_if_overspent(run) then return false end
+  if input.traced and not run.traced then
+    run.traced = true
+    touch(run)
   end
   if step.kind == 'turn' then
     open_turn(run)

@@ -1,9 +1,9 @@
 -- Approves a parked call of a run or its delegates, or denies it with a result for the model.
--- uses: steps waits
+-- uses: steps waits requests
 
 local asked = load_run(input.run)
 if not asked then return no_such_run() end
-if asked.nonce == input.nonce then return 1 end
+if was_done(asked) then return 1 end
 for _, leaf in ipairs(leaf_steps(asked, {})) do
   local step, run = leaf.step, leaf.run
   if step.id == input.step and step.state == 'approval' then
@@ -14,8 +14,7 @@ for _, leaf in ipairs(leaf_steps(asked, {})) do
     else
       take_permit(run, step)
     end
-    asked.nonce = input.nonce
-    touch(asked)
+    mark_done(asked)
     return 1
   end
 end

@@ -3,8 +3,8 @@
 
 local step, run = fenced_step()
 if not step then return 0 end
-void_text(run, step)
 apply_changes(run, step)
+void_text(run, step)
 step.failures, step.note = input.failures, input.note
 set_aside(run, step, input.delay)
 return 1

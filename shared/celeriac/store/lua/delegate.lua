@@ -7,6 +7,7 @@ apply_changes(run, step)
 create_run({
   id = input.child, session = input.child, agent = input.agent,
   parent = run.id, parent_step = step.id, ancestors = input.ancestors,
+  trace = run.traced and {root = run.trace and run.trace.root or run.id, span = step.token},
 }, ARGV[input.prompt])
 call('HSET', key(input.child, 'session'), 'parent', run.session)
 call('SADD', key(run.session, 'children'), input.child)

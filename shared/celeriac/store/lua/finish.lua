@@ -5,6 +5,7 @@ local step, run = fenced_step()
 if not step then return 0 end
 apply_changes(run, step)
 if input.error then
+  save_step(run, step)
   end_run(run, 'failed', ARGV[input.error])
   return 1
 end

@@ -1,9 +1,9 @@
 -- Resumes a failed run from its last committed step.
--- uses: steps
+-- uses: steps requests
 
 local run = load_run(input.run)
 if not run then return no_such_run() end
-if run.nonce == input.nonce then return 1 end
+if was_done(run) then return 1 end
 if run.status ~= 'failed' then
   return refuse('state', 'Only a failed run can be retried, and run ' .. run.id .. ' is ' .. run.status)
 elseif run.parent then
@@ -15,7 +15,8 @@ end
 call('RPUSH', key(run.session, 'queue'), run.id)
 call('ZREM', NS .. 'idle', run.session)
 call('DEL', key(run.session, 'done:' .. run.id))
-run.status, run.error, run.finished, run.nonce = 'queued', nil, nil, input.nonce
+mark_done(run)
+run.status, run.error, run.finished = 'queued', nil, nil
 -- The next turn sets the budgets again, from an agents file that may have raised them.
 run.max_tokens, run.max_cost, run.timeout = nil, nil, nil
 emit(run, 'run_retried', '{}')

@@ -2,9 +2,13 @@
 -- uses: events
 
 local run = load_run(input.run)
-if call('SREM', NS .. 'unhooked', input.run) == 0 or not run then return false end
+if run and run.taken and run.taken.nonce == input.nonce then
+  run.hooked = run.taken.after -- The reply was lost with its connection.
+elseif call('SREM', NS .. 'unhooked', input.run) == 0 or not run then
+  return false
+end
 local events, messages, cursor, all = read_events(run, run.hooked)
-run.hooked = cursor
+run.hooked, run.taken = cursor, {nonce = input.nonce, after = run.hooked}
 touch(run)
 if not all then call('SADD', NS .. 'unhooked', run.id) end
 return {events, messages, run.agent, all and 1 or 0}

@@ -16,6 +16,7 @@
 --   gate:<name>:waiting list    steps that wait for one
 --   gate:<name>:starts  zset    requests of the last minute
 --   unhooked            set     runs with events that their hooks have not seen
+--   ended               list    traced runs that have ended, until a worker exports their spans
 --   workers             hash    worker name -> its last report
 --   agents              zset    agent ids that live workers know, by expiry
 --   totals              hash    tokens, cost, compactions and finished runs
@@ -31,6 +32,7 @@
 --   held                list    tool steps that wait for one of the turn's permits
 --   parts               hash    outcomes of a round of summary steps
 --   children            set     sessions of delegated runs
+--   requests            set     nonces of the cancels, retries, steering messages and decisions carried out
 --   done:<run>          stream  wakes clients that wait for the result; expires at once
 -- "<namespace>.<queue>" is a list of Celery messages.
 

@@ -9,6 +9,11 @@ local function fenced_step()
   if holds(step, input.token) then return step, run end
 end
 
+-- For commits that keep the step: after a dropped connection one can arrive twice, even behind the next.
+local function was_applied(step)
+  return step.serial and step.serial >= input.serial
+end
+
 -- A delegated run spends its ancestors' budgets too.
 local function charge(run, usage)
   for name, amount in pairs(usage) do call('HINCRBYFLOAT', NS .. 'totals', name, amount) end
@@ -29,8 +34,11 @@ local function apply_changes(run, step)
     run[name] = value or nil
     touch(run)
   end
-  if input.run and run.timeout then call('ZADD', NS .. 'due', run.resumed + run.timeout, run.id) end
-  if input.run and run.hooks then call('SADD', NS .. 'unhooked', run.id) end
+  if input.run then
+    if input.run.timeout then call('ZADD', NS .. 'due', run.resumed + run.timeout, run.id) end
+    if input.run.timeout == false then call('ZREM', NS .. 'due', run.id) end
+    if input.run.hooks then call('SADD', NS .. 'unhooked', run.id) end
+  end
   if input.parts_used then
     call('DEL', key(run.session, 'parts'))
     run.parts = nil

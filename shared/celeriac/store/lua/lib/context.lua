@@ -17,7 +17,7 @@ local function read_context(session, cached)
   local state = call('HMGET', meta, 'length', 'version', 'upto', 'summaries', 'memory')
   local length, version, first = tonumber(state[1]) or 0, state[2] or '', tonumber(state[3]) or 0
   local fields, view = {}, false
-  if cached and cached.version == version
+  if cached and cached.version == version and cached.length <= length
       and #call('XRANGE', key(session, 'events'), cached.event, cached.event) == 1 then
     first = cached.length
   else

@@ -12,6 +12,17 @@ local function create_run(run, prompt)
   if call('RPUSH', key(run.session, 'queue'), run.id) == 1 then start_turn(run) end
 end
 
+-- No worker need be there when a run ends, so its span waits for one. The list is capped in case none comes.
+local function leave_span(run)
+  local ended = NS .. 'ended'
+  call('RPUSH', ended, cjson.encode({
+    id = run.id, agent = run.agent, session = run.session, trace = run.trace, status = run.status, usage = run.usage,
+    created = run.created, started = run.started, resumed = run.resumed, finished = run.finished,
+  }))
+  call('LTRIM', ended, -10000, -1)
+  run.traced = nil
+end
+
 -- `reason` is a JSON string.
 local function end_run(run, status, reason)
   local session = run.session
@@ -42,6 +53,7 @@ local function end_run(run, status, reason)
   call('XADD', key(session, 'done:' .. run.id), '*', 'r', run.id)
   call('PEXPIRE', key(session, 'done:' .. run.id), 2000)
   call('HINCRBY', NS .. 'totals', 'runs_' .. status, 1)
+  if run.traced then leave_span(run) end
 
   call('LREM', queue, 1, run.id)
   local following = call('LINDEX', queue, 0)
@@ -54,4 +66,23 @@ local function end_run(run, status, reason)
     local step, parent = load_step(run.parent_step)
     if step and step.state == 'child' then enqueue(parent, step) end
   end
+end
+
+-- Fails the run, or the ancestor, whose budget is spent. Returns whether there was one.
+local function end_if_overspent(run)
+  while run do
+    local tokens, cost = (run.usage.input_tokens or 0) + (run.usage.output_tokens or 0), run.usage.cost or 0
+    local reason
+    if run.max_tokens and tokens >= run.max_tokens then
+      reason = '"Used ' .. tokens .. ' tokens; limits.max_total_tokens is ' .. run.max_tokens .. '"'
+    elseif run.max_cost and cost >= run.max_cost then
+      reason = '"Spent $' .. string.format('%.6g', cost) .. '; limits.max_cost is ' .. run.max_cost .. '"'
+    end
+    if reason then
+      end_run(run, 'failed', reason)
+      return true
+    end
+    run = run.parent and load_run(run.parent)
+  end
+  return false
 end

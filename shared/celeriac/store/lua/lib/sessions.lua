@@ -14,7 +14,9 @@ local function delete_session(session)
     call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id))
     loaded[id], changed[id] = false, nil
   end
-  for _, name in ipairs({'session', 'transcript', 'events', 'runs', 'children'}) do
+  local parent = call('HGET', key(session, 'session'), 'parent')
+  if parent then call('SREM', key(parent, 'children'), session) end
+  for _, name in ipairs({'session', 'transcript', 'events', 'runs', 'children', 'requests'}) do
     call('UNLINK', key(session, name))
   end
   call('ZREM', NS .. 'idle', session)

@@ -93,6 +93,7 @@ local function leave_gate(step)
     admit_waiting(gate)
   elseif step.state == 'gate' then
     call('LREM', gate_key(gate, 'waiting'), 1, step.id)
+    if call('EXISTS', gate_key(gate, 'waiting')) == 0 then call('ZREM', NS .. 'due', 'gate:' .. gate.name) end
   end
   -- A tool's gate is fixed. A model's is named on each attempt, which may use another model.
   if step.kind ~= 'tool' then step.gate = nil end
