@@ -59,7 +59,11 @@ def run(
             f"Model: {override.provider}:{override.name}"
             + (f" at {override.base_url}" * bool(override.base_url))
         )
-    job = {"prompt": read_prompt(prompt, prompt_file), "session_id": session, "history": _history(history)}
+    job: Job = {
+        "prompt": read_prompt(prompt, prompt_file),
+        "session_id": session,
+        "history": _history(history),
+    }
     requests.submit(
         "", chosen.id, **job, idempotency_key=None, limits=None
     ).close()  # Refuse before starting.
