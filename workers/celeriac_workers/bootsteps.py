@@ -7,10 +7,12 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from celery import Celery, bootsteps, signals
+from celery.utils.text import str_to_list
 
 from celeriac.errors import CeleriacError
 from celeriac.redaction import redact
 from celeriac.settings import ROLES
+from celeriac_workers.broker import hide_secrets_from_inspection
 
 if TYPE_CHECKING:
     from celeriac_tasks.runtime import Runtime
@@ -44,6 +46,9 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     def on_pool_process(**_: Any) -> None:
         runtime().replace_process = lambda: os._exit(1)
 
+    options: dict[str, Any] = {}
+    signals.celeryd_init.connect(lambda **details: options.update(details["options"]), weak=False)
+
     class Steps(bootsteps.StartStopStep):  # type: ignore[misc]
         """Lives as long as the worker, so that it sweeps even while the broker is away."""
 
@@ -56,8 +61,10 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
             except CeleriacError as error:
                 print(f"Error: {redact(str(error))}", file=sys.stderr)
                 raise SystemExit(2) from None
-            for name in queues_for(loaded, "all"):
-                app.amqp.queues[name]  # Looking a queue up declares it.
+            for name in () if options.get("queues") else queues_for(loaded, "all"):
+                if name not in (str_to_list(options.get("exclude_queues")) or ()):
+                    app.amqp.queues.select_add(app.amqp.queues[name])
+            hide_secrets_from_inspection()
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
             worker.celeriac_upkeep = Upkeep(loaded, worker)
@@ -77,6 +84,15 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
 
     requires = ("celery.worker.consumer.tasks:Tasks",)
     _timer: Any = None
+
+    def __init__(self, consumer: Any, **_: Any) -> None:
+        ensure_connected = consumer.ensure_connected
+
+        def connect(connection: Any) -> Any:
+            consumer.controller.celeriac_upkeep.wait_for_broker()
+            return ensure_connected(connection)
+
+        consumer.ensure_connected = connect
 
     def start(self, consumer: Any) -> None:
         liveness = consumer.controller.celeriac_upkeep.liveness

@@ -1,12 +1,14 @@
 """Celery's broker settings for a deployment."""
 
 import ssl
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 from urllib.parse import quote
 
 from celery import Celery
 
-from celeriac.redaction import keep_url_secret
+from celeriac.redaction import MASK, keep_url_secret, redact
 from celeriac.settings import Settings
 from celeriac.store.urls import Address, parse
 
@@ -69,6 +71,28 @@ def reads_store_directly(app: Celery, address: Address) -> bool:
                 ours
             )
         return _server(theirs) == _server(ours) and _db(theirs) == _db(ours)
+
+
+@cache
+def hide_secrets_from_inspection() -> None:
+    """Celery's replies to Flower mask a plain URL's password, but not Sentinel's, a Unix socket's or a TLS key's."""
+    from celery.worker.control import Panel
+
+    def masking(command: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args, **kwargs: _masked(command(*args, **kwargs))
+
+    for name in ("conf", "dump_conf", "stats", "report"):
+        Panel.data[name] = masking(Panel.data[name])
+
+
+def _masked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {
+            key: MASK if item and "password" in str(key) else _masked(item) for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_masked(item) for item in value]
+    return redact(value) if isinstance(value, str) else value
 
 
 def _server(connection: Any) -> tuple[str, int]:

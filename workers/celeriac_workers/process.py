@@ -1,17 +1,25 @@
 """One Celery worker process, as the supervisor starts it."""
 
 import contextlib
+import faulthandler
 import json
 import logging
 import os
+import signal
 import socket
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
 from celeriac.errors import CeleriacError, StoreUnavailableError
 from celeriac.redaction import redact
+
+_FROZEN_LEASES = 4
+_LEAST_FROZEN_SECONDS = 10
+# The first is about pickle, which this app does not accept, and the second about a setting that it makes.
+_NEEDLESS_WARNINGS = ("superuser privileges", "worker_cancel_long_running_tasks_on_connection_loss")
 
 
 class _Formatter(logging.Formatter):
@@ -30,6 +38,26 @@ def _die_with(supervisor: socket.socket) -> None:
     os._exit(1)
 
 
+def _die_if_frozen(lease_seconds: float) -> None:
+    """A tool that never lets go of the GIL, such as a runaway regular expression, stops every thread.
+
+    Only faulthandler's timer still runs. It prints where each thread stands, and ends the process.
+    """
+
+    def wind_up() -> None:
+        while True:
+            faulthandler.dump_traceback_later(seconds, exit=True)
+            time.sleep(1)
+
+    seconds = max(_FROZEN_LEASES * lease_seconds, _LEAST_FROZEN_SECONDS)
+    threading.Thread(target=wind_up, name="freeze-watch", daemon=True).start()
+
+
+def _outlast_sigterm(**_: Any) -> None:
+    """systemd signals a pool's processes too. They must finish their steps, and their parent then ends them."""
+    signal.signal(signal.SIGTERM, lambda *_: None)
+
+
 def _build_worker(options: dict[str, Any]) -> Any:
     from celery import signals
 
@@ -44,6 +72,11 @@ def _build_worker(options: dict[str, Any]) -> Any:
     app = create_app(settings)
     attach(app, lambda: runtime)
     signals.setup_logging.connect(lambda **_: None, weak=False)
+    if options["pool"] == "prefork":
+        signals.worker_process_init.connect(lambda **_: _die_if_frozen(settings.lease_seconds), weak=False)
+        signals.task_prerun.connect(_outlast_sigterm)
+    else:
+        _die_if_frozen(settings.lease_seconds)
     prefix = settings.queue("")
     queues = [settings.queue(name.removeprefix(prefix)) for name in options["queues"] or ()]
     return app.Worker(
@@ -52,6 +85,8 @@ def _build_worker(options: dict[str, Any]) -> Any:
         pool_cls=options["pool"],
         concurrency=options["concurrency"],
         loglevel=options["loglevel"],
+        # A dead pool process keeps its slot this long, in case its result is still on the way. Steps have none.
+        worker_lost_wait=0.1,
         quiet=True,
         without_gossip=True,
         without_mingle=True,
@@ -66,11 +101,10 @@ def main() -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(f"%(asctime)s %(levelname)s {options['name']}: %(message)s"))
     logging.basicConfig(level=options["loglevel"], handlers=[handler])
-    # Celery's warning about root is about pickle, which this app does not accept.
     os.environ.setdefault("C_FORCE_ROOT", "1")
     logging.captureWarnings(True)
     logging.getLogger("py.warnings").addFilter(
-        lambda record: "superuser privileges" not in record.getMessage()
+        lambda record: not any(words in record.getMessage() for words in _NEEDLESS_WARNINGS)
     )
     try:
         worker = _build_worker(options)

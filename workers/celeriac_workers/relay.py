@@ -24,6 +24,7 @@ class Relay:
         self._stopped = stopped
         self._queues: list[str] = []
         self._empty: frozenset[str] = frozenset()
+        self._last_seen_empty: frozenset[str] = frozenset()
 
     def start(self) -> None:
         threading.Thread(target=self._loop, args=(self._forward,), name="relay", daemon=True).start()
@@ -78,9 +79,11 @@ class Relay:
     def _measure(self, channel: Any) -> None:
         settings = self._runtime.settings
         names = self._runtime.redis.run(self._runtime.deployment.queues())
-        self._empty = frozenset(
+        empty = frozenset(
             name
             for name in names
             if not self._queue(settings.queue(name))(channel).queue_declare().message_count
         )
+        # One sighting may be from just before a backlog was carried over.
+        self._empty, self._last_seen_empty = empty & self._last_seen_empty, empty
         self._stopped.wait(min(settings.lease_seconds / 4, _PAUSE_SECONDS))

@@ -1,13 +1,17 @@
 """What every worker does beside its steps: sweep, report itself, expire old sessions. There is no leader."""
 
 import contextlib
+import math
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from celeriac.errors import StoreError
+from celery.worker.state import maybe_shutdown
+
+from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.results import WorkerInfo
+from celeriac.store.connection import server_time
 from celeriac_tasks.leases import heartbeat_interval
 from celeriac_tasks.logs import log_failure, logger
 from celeriac_tasks.runtime import Runtime
@@ -36,6 +40,8 @@ class Upkeep:
         self._reported: WorkerInfo | None = None
         self._report_at = self._tidy_at = self._sweep_at = 0.0
         self._problem: str | None = ""
+        self._swept_at = math.inf
+        """By Redis's clock."""
 
     def start(self) -> None:
         self._thread.start()
@@ -49,6 +55,19 @@ class Upkeep:
         with contextlib.suppress(StoreError):
             self._run(self._store.leave(self._name))
 
+    def wait_for_broker(self) -> None:
+        """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute."""
+        while not self._relay:
+            try:
+                self._run(self._store.overview())
+            except StoreUnavailableError:
+                maybe_shutdown()
+                time.sleep(_TICK_SECONDS)
+            except StoreError:
+                return
+            else:
+                return
+
     def _loop(self) -> None:
         while not self._stopped.is_set():
             try:
@@ -56,7 +75,7 @@ class Upkeep:
             except StoreError as error:
                 if not self._problem:
                     logger.warning("%s. Waiting for it.", str(error).rstrip("."))
-                self._problem = str(error)
+                self._problem, self._swept_at = str(error), -math.inf
             except Exception as error:
                 log_failure("Upkeep failed", error)
             self._stopped.wait(_TICK_SECONDS)
@@ -66,7 +85,7 @@ class Upkeep:
             self._on_connect()
         self._report(now)
         if now >= self._sweep_at:
-            self._deliver(self._run(self._store.sweep(self._lease)))
+            self._sweep()
         if now >= self._tidy_at:
             self._tidy_at = now + heartbeat_interval(self._lease)
             self._run(self._store.republish(self._lease, self._relay.backlogged() if self._relay else ()))
@@ -84,8 +103,19 @@ class Upkeep:
                 "Redis has maxmemory-policy %s: when full, it can evict sessions and jobs. Set it to noeviction.",
                 policy,
             )
-        # Leases ran out while Redis was away, though their workers live. They get time to renew first.
-        self._sweep_at = time.monotonic() + 2 * heartbeat_interval(self._lease) if self._problem else 0
+
+    def _sweep(self) -> None:
+        """A gap since the last sweep means that Redis was down or stalled, the machine slept, or the clock jumped.
+
+        Leases then run out though their workers live, so those get time to renew first.
+        """
+        now = self._run(server_time())
+        if now - self._swept_at > self._lease / 2:
+            self._swept_at = math.inf
+            self._sweep_at = time.monotonic() + 3 * heartbeat_interval(self._lease)
+        else:
+            self._swept_at = now
+            self._deliver(self._run(self._store.sweep(self._lease)))
 
     def _report(self, now: float) -> None:
         if now < self._report_at and self._reported and self._reported.consuming:

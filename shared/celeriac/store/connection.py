@@ -36,6 +36,11 @@ def _factory(library: Any, address: Address) -> Callable[[], Any]:
     return lambda: pool.make_connection()
 
 
+def server_time() -> Op[float]:
+    seconds, microseconds = yield (b"TIME",)
+    return int(seconds) + int(microseconds) / 1e6
+
+
 class _Base:
     """Keeps its own stack of idle connections: redis-py's pool and client double the cost of a command."""
 
@@ -111,11 +116,16 @@ class Connection(_Base):
             while True:
                 reused = connection.is_connected
                 try:
+                    # Left to `send_command`, a Sentinel connection would skip discovery and go to localhost.
+                    if not reused:
+                        connection.connect()
                     connection.send_command(*command, check_health=False)
                     reply = connection.read_response()
                 except exceptions.RedisError as error:
                     if _is_passing(error):
                         connection.disconnect()
+                    elif isinstance(error, exceptions.TimeoutError):
+                        self.close()  # The server may be gone, and each idle connection would wait as long.
                     if not _worth_repeating(error, reused):
                         raise
                     connection.disconnect()
@@ -164,10 +174,14 @@ class AsyncConnection(_Base):
             while True:
                 reused = connection.is_connected
                 try:
+                    if not reused:
+                        await connection.connect()
                     await connection.send_command(*command, check_health=False)
                     reply = await connection.read_response()
                 except exceptions.RedisError as error:
                     await connection.disconnect(nowait=True)
+                    if isinstance(error, exceptions.TimeoutError):
+                        await self.close()
                     if not _worth_repeating(error, reused):
                         raise
                 else:
