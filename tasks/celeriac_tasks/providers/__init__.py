@@ -24,13 +24,8 @@ _ADAPTERS = {
 
 def create_provider(model: ModelConfig) -> Provider:
     """Build the adapter for a model. This needs no key and no network."""
-    if model.provider in _ADAPTERS:
-        path = f"{__name__}.{_ADAPTERS[model.provider]}"
-    elif ":" in model.provider:
-        path = model.provider
-    else:
-        raise ConfigError(f"unknown provider {model.provider!r}; use {', '.join(_ADAPTERS)} or module:Class")
-    adapter = import_object(path)
+    built_in = _ADAPTERS.get(model.provider)
+    adapter = import_object(f"{__name__}.{built_in}" if built_in else model.provider)
     try:
         provider: Provider = adapter(model)
     except ConfigError:

@@ -22,8 +22,8 @@ from celeriac_tasks.providers.failures import MAX_ERROR_BYTES, Rejection, reject
 from celeriac_tasks.providers.jsonio import Json, dumps, loads
 
 _SECRET_HEADER = re.compile(r"auth|key|token|secret|cookie|password|credential|signature", re.I)
-_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.A)
 _HEADERS = {"content-type": "application/json", "accept-encoding": "identity", "user-agent": "celeriac"}
+_MAX_AMENDMENTS = 3
 _WRONG_SHAPE = (AttributeError, LookupError, TypeError, ValueError, RecursionError)
 
 
@@ -42,7 +42,7 @@ class HttpAdapter:
         self.model = model
         self.options: Json = loads(dumps(model.options))
         self.streams = bool(self.options.pop("stream", model.stream))
-        self._headers = _checked_headers(model.headers)
+        self._headers = _with_secrets_kept(model.headers)
         self._timeout = httpx.Timeout(model.read_timeout, connect=model.connect_timeout).as_dict()
         self._url: httpx.URL | None = None
         self.host = _checked_url(model.base_url or self.default_url).host
@@ -95,15 +95,7 @@ class HttpAdapter:
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         try:
-            try:
-                return self._exchange(request, on_text)
-            except _Refused as refused:
-                amended = None if refused.error.about_key else self.amend(request, str(refused.error))
-                if amended is None:
-                    raise
-                return self._exchange(amended, on_text)
-        except _Refused as refused:
-            failure: ProviderError = refused.error
+            return self._negotiate(request, on_text)
         except ProviderError as error:
             failure = error
         except httpx.TransportError as error:
@@ -114,7 +106,20 @@ class HttpAdapter:
             text += f" (check {self.key_hint()})"
         raise ProviderError(failure.kind, redact(text), failure.retry_after)
 
-    def _exchange(self, request: ModelRequest, on_text: OnText) -> ModelReply:
+    def _negotiate(self, request: ModelRequest, on_text: OnText) -> ModelReply:
+        complaints: list[str] = []
+        while isinstance(outcome := self._exchange(request, on_text), Rejection):
+            complaint = str(outcome)
+            hopeless = outcome.about_key or complaint in complaints or len(complaints) == _MAX_AMENDMENTS
+            amended = None if hopeless else self.amend(request, complaint)
+            if amended is None:
+                raise outcome
+            request = amended
+            complaints.append(complaint)
+        return outcome
+
+    def _exchange(self, request: ModelRequest, on_text: OnText) -> ModelReply | Rejection:
+        """A rejection is returned if no reply had begun, so that another request can take its place."""
         url = self._url = self._url or self._endpoint()
         body, draft = self.prepare(request)
         content = dumps(body)
@@ -125,8 +130,11 @@ class HttpAdapter:
         with transport.send(outgoing) as response:
             chunks = transport.chunks_of(response)
             if not response.is_success:
-                raise _Refused(rejection(_error_body(chunks), response.status_code, response.headers))
-            return self.read(chunks, response.headers.get("content-type", ""), draft, on_text)
+                return rejection(_error_body(chunks), response.status_code, response.headers)
+            reply = self.read(chunks, response.headers.get("content-type", ""), draft, on_text)
+            if "transfer-encoding" in response.headers or "content-length" in response.headers:
+                _drain(chunks)
+            return reply
 
     def read(self, chunks: Iterator[bytes], content_type: str, draft: Draft, on_text: OnText) -> ModelReply:
         """Read a 200 response. Servers ignore `stream` and mislabel bodies, so the first byte has a say."""
@@ -142,7 +150,6 @@ class HttpAdapter:
                     _feed(draft, name, data)
                 on_text(draft.take_text())
                 if draft.ended:
-                    _drain(chunks)
                     break
         else:
             data = framing.read_up_to(body, MAX_REPLY_BYTES)
@@ -175,13 +182,6 @@ class HttpAdapter:
             text = f"the connection to {where} broke: {error or type(error).__name__}"
         hopeless = isinstance(error, httpx.LocalProtocolError) or _caused_by_certificate(error)
         return ProviderError("fatal" if hopeless else "transient", text)
-
-
-class _Refused(Exception):
-    """A rejection that came before any of the reply, so that another request can take its place."""
-
-    def __init__(self, error: Rejection) -> None:
-        self.error = error
 
 
 def _feed(draft: Draft, event: str | None, data: bytes) -> None:
@@ -228,14 +228,12 @@ def _checked_url(text: str) -> httpx.URL:
         url = httpx.URL(text.strip())
         if url.scheme in ("http", "https") and url.host.encode("idna") and (url.port or 0) < 65536:
             return url
-    raise ConfigError(f"base_url must be an http:// or https:// address, not {redact(text)!r}")
+    raise ConfigError(f"{redact(text)!r} is not a valid http:// or https:// address")
 
 
-def _checked_headers(headers: dict[str, str]) -> dict[str, str]:
+def _with_secrets_kept(headers: dict[str, str]) -> dict[str, str]:
     for name, value in headers.items():
         if _SECRET_HEADER.search(name):
-            keep_secret(value.strip())
-            keep_secret(value.strip().rpartition(" ")[2])  # The token without its "Bearer".
-        if not (_HEADER_NAME.fullmatch(name) and value.strip().isprintable()):
-            raise ConfigError(f"the header {name!r} has a character that HTTP does not allow")
-    return {name.lower(): value.strip() for name, value in headers.items()}
+            keep_secret(value)
+            keep_secret(value.rpartition(" ")[2])  # The token without its "Bearer".
+    return {name.lower(): value for name, value in headers.items()}

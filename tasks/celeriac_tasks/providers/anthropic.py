@@ -45,7 +45,7 @@ class Anthropic(HttpAdapter):
                     blocks[-1] = blocks[-1] | _CACHE
         body = {
             "model": self.model.name,
-            "max_tokens": claude.reply_limit(self.model.name, self.options),
+            "max_tokens": claude.reply_limit(self.model, self.options),
             "messages": [{"role": turn.role, "content": turn.blocks} for turn in turns],
             "stream": self.streams,
         }

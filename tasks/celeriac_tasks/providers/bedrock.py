@@ -108,7 +108,7 @@ class Bedrock(HttpAdapter):
         body: Json = {"messages": [{"role": turn.role, "content": turn.blocks} for turn in turns]}
         if self._claude:
             fields = self.options.get(_MODEL_FIELDS) or {}
-            body["inferenceConfig"] = {"maxTokens": claude.reply_limit(self.model.name, fields)}
+            body["inferenceConfig"] = {"maxTokens": claude.reply_limit(self.model, fields)}
         body = merge(merge(body, {"system": system or None, "toolConfig": {"tools": tools}}), self.options)
         if not tools:
             body = without(body, "toolConfig")

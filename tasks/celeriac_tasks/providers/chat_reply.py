@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+from celeriac.config.models import ModelConfig
 from celeriac.messages import Usage
 from celeriac_tasks.providers.base import Finish, ModelReply, ProviderError
 from celeriac_tasks.providers.draft import Draft, tokens
@@ -21,9 +22,10 @@ _OPEN, _CLOSE = "<think>", "</think>"
 
 
 class ChatDraft(Draft):
-    def __init__(self, provenance: str, model: str) -> None:
+    def __init__(self, provenance: str, model: ModelConfig) -> None:
         super().__init__(provenance)
-        self._model = model
+        self._model = model.name
+        self._reports_cost = provenance == "openrouter" and model.price is None
         self._refused = False
         self._call_at: dict[Hashable, int] = {}
         self._calls = 0
@@ -55,7 +57,9 @@ class ChatDraft(Draft):
 
     def end_of_stream(self) -> None:
         super().end_of_stream()
-        self.finish = self.finish or "stop"  # Some servers never give a finish reason.
+        # Some servers never give a finish reason, but a gateway also says [DONE] when its upstream dies.
+        if self.usage.output_tokens:
+            self.finish = self.finish or "stop"
 
     def _read_finish(self, choice: Json) -> None:
         reason = choice.get("finish_reason")
@@ -159,7 +163,7 @@ class ChatDraft(Draft):
         prompt, completion = tokens(usage, "prompt_tokens"), tokens(usage, "completion_tokens")
         # Gemini and xAI leave reasoning out of the completion count, but not out of the total.
         unlisted = max(0, tokens(usage, "total_tokens") - prompt - completion) if prompt else 0
-        cost = usage.get("cost") if self.provenance == "openrouter" else None
+        cost = usage.get("cost") if self._reports_cost else None
         self.usage = Usage(
             prompt,
             completion + unlisted,

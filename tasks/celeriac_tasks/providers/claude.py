@@ -2,6 +2,7 @@
 
 import re
 
+from celeriac.config.models import ModelConfig
 from celeriac_tasks.providers.base import ModelRequest
 from celeriac_tasks.providers.draft import tokens
 from celeriac_tasks.providers.jsonio import Json, without
@@ -11,12 +12,16 @@ _ROOM_TO_ANSWER = 4096
 REFUSED_THINKING = re.compile(r"signature|different conversation|`?(redacted_)?thinking`? block", re.I)
 
 
-def reply_limit(model: str, fields: Json) -> int:
+def reply_limit(model: ModelConfig, fields: Json) -> int:
     """The default for `max_tokens`, which the API requires: generous, yet within every model's cap."""
-    if re.search(r"claude-3-(haiku|sonnet|opus)|claude-(v?2|instant)", model):
-        return 4096
-    usual = 8192 if "claude-3-5" in model or "claude" not in model else 16_384
-    return max(usual, tokens(fields, "thinking", "budget_tokens") + _ROOM_TO_ANSWER)
+    if "claude" not in model.name:  # A compatible server, which may count the limit against a small window.
+        usual = min(8192, (model.context_window or 0) // 5) or 8192
+    elif re.search(r"claude-3-(haiku|sonnet|opus)|claude-(v?2|instant)", model.name):
+        usual = 4096
+    else:
+        usual = 8192 if "claude-3-5" in model.name else 16_384
+    budget = tokens(fields, "thinking", "budget_tokens")
+    return max(usual, budget + _ROOM_TO_ANSWER) if budget else usual
 
 
 def with_thinking_settled(fields: Json, turns: list[Turn], request: ModelRequest) -> Json:

@@ -1,5 +1,6 @@
 """Collects a reply from its pieces, whatever the dialect."""
 
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -131,12 +132,13 @@ class Draft:
             raise ProviderError("transient", "the reply ended before it was complete")
         parts = [p for p in self.parts.values() if p.data or p.kind == "call" or p.signature or p.redacted]
         calls = tuple(_call(part) for part in parts if part.kind == "call")
+        text = "".join(part.text for part in parts if part.kind == "text")
         message = Message(
             "assistant",
-            "".join(part.text for part in parts if part.kind == "text"),
+            text,
             calls,
             tuple(self._reasoning(part) for part in parts if part.kind == "reasoning"),
-            extra=self._layout(parts) if self.keeps_order else None,
+            extra=self._layout(parts, text) if self.keeps_order else None,
         )
         return ModelReply(
             message, self.usage, "tool_calls" if calls and self.finish == "stop" else self.finish
@@ -149,14 +151,18 @@ class Draft:
             part.text, self.provenance, part.signature or None, part.redacted or None, part.extra or None
         )
 
-    def _layout(self, parts: list[Part]) -> Json | None:
+    def _layout(self, parts: list[Part], text: str) -> Json | None:
         """The order of the parts, where it is not the usual reasoning, one text, calls."""
         kinds = [part.kind for part in parts]
         usual = kinds == sorted(kinds, key=("reasoning", "text", "call").index) and kinds.count("text") < 2
         if usual and not any(part.extra for part in parts if part.kind == "text"):
             return None
         layout = [{"chars": len(p.text), **p.extra} if p.kind == "text" else p.kind for p in parts]
-        return {"provenance": self.provenance, "layout": layout}
+        return {"provenance": self.provenance, "layout": layout, "checksum": checksum(text)}
+
+
+def checksum(text: str) -> int:
+    return zlib.crc32(text.encode(errors="replace"))
 
 
 def _call(part: Part) -> ToolCall:

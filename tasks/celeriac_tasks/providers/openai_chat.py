@@ -73,7 +73,7 @@ class OpenAIChat(HttpAdapter):
         if request.max_tokens is not None:
             key = next((key for key in _LIMIT_KEYS if key in body), self.limit_key)
             body = without(body, *_LIMIT_KEYS) | {key: request.max_tokens}
-        return body, ChatDraft(self.name, self.model.name)
+        return body, ChatDraft(self.name, self.model)
 
     def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
         """A model's name does not tell what its server or chat template takes, so we learn it."""

@@ -66,7 +66,7 @@ class OpenAIResponses(HttpAdapter):
         if request.max_tokens is not None:
             body["max_output_tokens"] = max(request.max_tokens, _SMALLEST_LIMIT)
         # Only the service that encrypted a block can read it.
-        return body, _ResponseDraft(self.name, self.host)
+        return body, _ResponseDraft(self.name, self.host, tokens(body, "max_output_tokens"))
 
     def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
         if re.search(r"encrypted content is not supported", complaint, re.I):
@@ -131,26 +131,28 @@ def _item(piece: Piece, with_id: bool) -> Json:
 class _ResponseDraft(Draft):
     keeps_order = True
 
-    def __init__(self, provenance: str, fingerprint: str) -> None:
+    def __init__(self, provenance: str, fingerprint: str, limit: int) -> None:
         super().__init__(provenance, fingerprint)
+        self._limit = limit
         self._refused = False
         self._has_text = False
-        self._done: set[Kind] = set()
+        self._streamed: set[Kind] = set()
+        """Kinds of item that came in events, and so are not read again from the final response."""
 
     def read_body(self, body: Json) -> None:
         status = body.get("status") or "completed"
         if body.get("error"):
             raise rejection(body["error"])
-        if status not in ("completed", "incomplete"):
-            raise ProviderError("transient", f"the response ended with the status {status!r:.40}")
+        if status in ("failed", "cancelled", "queued", "in_progress"):
+            raise ProviderError("transient", f"the response ended with the status {status}")
         for index, item in enumerate(body["output"] if not self.parts else body.get("output") or ()):
-            if _KINDS.get(item["type"]) not in self._done:
+            if _KINDS.get(item["type"]) not in self._streamed:
                 self._read_item(index, item)
         self._read_usage(body.get("usage"))
         filtered = (body.get("incomplete_details") or {}).get("reason") == "content_filter"
-        self.finish = (
-            "refusal" if filtered or self._refused else "length" if status == "incomplete" else "stop"
-        )
+        # llama.cpp calls a reply completed even when the limit ended it.
+        cut = status == "incomplete" or 0 < self._limit == self.usage.output_tokens
+        self.finish = "refusal" if filtered or self._refused else "length" if cut else "stop"
 
     def read_event(self, name: str, event: Json) -> None:
         item = event.get("item") or {}
@@ -160,9 +162,10 @@ class _ResponseDraft(Draft):
                 self.write(key, _KINDS[item["type"]])  # Items can finish in another order than they began.
             case "response.output_text.delta" | "response.refusal.delta":
                 self._write_text(key, event["delta"])
+                self._streamed.add("text")
             case "response.output_item.done" if item["type"] in _KINDS:
                 self._read_item(key, item)
-                self._done.add(_KINDS[item["type"]])
+                self._streamed.add(_KINDS[item["type"]])
             case "response.completed" | "response.incomplete" | "response.failed" as ending:
                 self.read_body({"status": ending.removeprefix("response.")} | event["response"])
                 self.ended = True

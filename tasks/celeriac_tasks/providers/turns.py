@@ -1,13 +1,15 @@
 """Arranges a history as the user and assistant turns that Anthropic, Bedrock and Gemini take."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 from celeriac.messages import Message, Reasoning, ToolCall
+from celeriac_tasks.finalize import as_plain_text
 from celeriac_tasks.providers.base import ModelRequest
 from celeriac_tasks.providers.calls import BRIDGE, WORD_ID, WireIds, wire_name
+from celeriac_tasks.providers.draft import checksum
 from celeriac_tasks.providers.jsonio import Json, dumps
 from celeriac_tasks.providers.reasoning import Carrier
 
@@ -55,9 +57,8 @@ def stored_layout(message: Message, provenance: str) -> list[Json | str] | None:
 
 def fits(layout: list[Json | str], message: Message) -> bool:
     """Whether the message still has the parts that it came with."""
-    chars = sum(entry["chars"] for entry in layout if isinstance(entry, dict))
-    now = (len(message.text), len(message.reasoning), len(message.tool_calls))
-    return (chars, layout.count("reasoning"), layout.count("call")) == now
+    then = ((message.extra or {}).get("checksum"), layout.count("reasoning"), layout.count("call"))
+    return then == (checksum(message.text), len(message.reasoning), len(message.tool_calls))
 
 
 def pieces_of(
@@ -118,7 +119,7 @@ class Turns:
         ids, carrier = WireIds(WORD_ID), Carrier(request, self._provenance, "own-issued")
         calls: dict[str, Call] = {}
         # Calls in the history are refused, or imitated, when the request defines no tools.
-        for message in request.messages if request.tools else map(_as_plain_text, request.messages):
+        for message in request.messages if request.tools else _without_calls(request.messages):
             if message.role == "assistant":
                 self._hand_over()
                 native, preface = carrier.carry(message, self._is_stale)
@@ -156,11 +157,6 @@ class Turns:
         return self.turns[-1]
 
 
-def _as_plain_text(message: Message) -> Message:
-    if message.role == "tool":
-        outcome = "Error from" if message.is_error else "Result of"
-        return Message("user", f"[{outcome} {message.name or 'the tool'}]\n{message.text}")
-    if not message.tool_calls:
-        return message
-    lines = [f"[Called {call.name} with {dumps(call.arguments).decode()}]" for call in message.tool_calls]
-    return replace(message, text="\n".join([message.text, *lines]).strip(), tool_calls=(), extra=None)
+def _without_calls(messages: Sequence[Message]) -> Iterator[Message]:
+    for plain, original in zip(as_plain_text(messages), messages, strict=True):
+        yield replace(plain, reasoning=original.reasoning) if original.tool_calls else plain
