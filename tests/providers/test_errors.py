@@ -177,18 +177,21 @@ def test_refused_key_is_fatal_names_the_variable_and_is_not_shown(wire, provider
     assert "secret" not in shown and "gateway-token" not in shown and error.__context__ is None
 
 
-@pytest.mark.parametrize("provider", [name for name in VARIABLES if "openai" not in name])
+@pytest.mark.parametrize("provider", ["gemini", "bedrock", "azure"])
 def test_missing_key_is_fatal_before_any_request(wire, monkeypatch, provider):
     monkeypatch.delenv(VARIABLES[provider])
     error = failure(wire, provider)
     assert error.kind == "fatal" and VARIABLES[provider] in str(error) and not wire.requests
 
 
-def test_compatible_server_needs_no_key_unless_one_is_named(wire, monkeypatch):
-    monkeypatch.delenv("OPENAI_API_KEY")
-    wire.ask("openai", reply("openai"))
-    assert "authorization" not in wire.last.headers
-    assert "set MY_OWN_KEY" in str(failure(wire, "openai", api_key_env="MY_OWN_KEY"))
+@pytest.mark.parametrize("provider", ["openai", "openai-responses", "anthropic"])
+def test_compatible_server_needs_no_key_unless_one_is_named(wire, monkeypatch, provider):
+    monkeypatch.delenv(VARIABLES[provider])
+    wire.ask(provider, reply(provider))
+    assert not {"authorization", "x-api-key"} & wire.last.headers.keys()
+    assert "set MY_OWN_KEY" in str(failure(wire, provider, api_key_env="MY_OWN_KEY"))
+    with pytest.raises(ProviderError, match=f"set {VARIABLES[provider]}"):
+        wire.provider(provider, base_url=None).key()
 
 
 def test_key_with_a_line_break_inside_is_refused_and_not_shown(wire, monkeypatch):

@@ -21,6 +21,7 @@ class Anthropic(HttpAdapter):
     default_url = "https://api.anthropic.com"
     key_variables = ("ANTHROPIC_API_KEY",)
     key_header = "x-api-key"
+    serves_without_key = True
     fixed_headers: ClassVar[dict[str, str]] = {"anthropic-version": "2023-06-01"}
 
     def path(self, base: str) -> str:
