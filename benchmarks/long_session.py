@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 
+import psutil
+
 from celeriac.testing import Call
 from celeriac.testing.rules import request_tokens
 from tests.support.lab import Lab
@@ -48,6 +50,10 @@ class Script:
         return Call("read_record", {"number": turn}) if turn % TURNS_PER_RUN else text(turn, 60)
 
 
+def cpu_seconds(processes):
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--turns", type=int, default=5000)
@@ -68,17 +74,21 @@ def main():
         server.connect() as redis,
         Lab(server.url, folder, [agent], **window) as lab,
     ):
-        lab.start_workers("all")
+        (worker,) = lab.start_workers("all")
         lab.script(script)
         script.log = lab.requests
         # A session of its own warms the worker up, so that the first tenth is not flattered by comparison.
         lab.run("reader")
         script.times.clear()
         before = redis.info("memory")["used_memory"]
+        supervisor = psutil.Process(worker.process.pid)
+        processes = [psutil.Process(server.process.pid), supervisor, *supervisor.children(recursive=True)]
+        cpu = [cpu_seconds(processes)]
         for number in range(-(-options.turns // TURNS_PER_RUN)):
             _, result = lab.run("reader", f"Read batch {number}.", session_id="long")
             if result.status != "completed":
                 sys.exit(f"Run {number} ended as {result.status}: {result.error}")
+            cpu.append(cpu_seconds(processes))
         memory = redis.info("memory")["used_memory"] - before
         session = lab.client.session("long")
         raw = sum(len(message.text.encode()) for message in session.transcript())
@@ -91,6 +101,11 @@ def main():
     print(f"Largest request: {script.largest} of {options.window} tokens; {refused} refused")
     print(f"Time per turn: {first * 1000:.1f} ms in the first tenth, {last * 1000:.1f} ms in the last")
     print(f"  ratio {last / first:.2f} (target: 1.2 or less)")
+    runs = max((len(cpu) - 1) // 10, 1)
+    early, late = (
+        (b - a) * 1000 / runs / TURNS_PER_RUN for a, b in (cpu[: runs + 1 : runs], cpu[-1 - runs :: runs])
+    )
+    print(f"CPU per turn, worker and Redis: {early:.1f} ms in the first tenth, {late:.1f} ms in the last")
     print(f"Redis memory: {memory / 1e6:.1f} MB for {raw / 1e6:.1f} MB of text")
     print(f"  ratio {memory / raw:.2f} (target: 2 or less)")
     return 0 if not refused and last <= 1.2 * first and memory <= 2 * raw else 1

@@ -57,6 +57,16 @@ def test_one_huge_result_does_not_push_out_the_turns_before_it(strategy):
     assert "answer-0" in text_of(sent.messages) and sent.messages[-1].kind == "excerpt"
 
 
+def test_a_sliding_window_cuts_a_first_message_that_no_request_could_hold():
+    session = Session(strategy="sliding-window", window=2000)
+    session.ask(f"START {words(5000)}")
+    with pytest.raises(ContextError):
+        session.request()
+    session.chat(30)
+    first = session.sent[-1].messages[0]
+    assert first.kind == "excerpt" and first.text.startswith("START")
+
+
 def test_compact_cuts_only_long_old_text_and_results():
     session = Session(strategy="compact", window=20_000, trigger_tokens=4000, preserve_recent_turns=1)
     session.ask("u" * 3000)

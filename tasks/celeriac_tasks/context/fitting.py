@@ -7,10 +7,12 @@ from celeriac_tasks.context.meter import fair_share
 from celeriac_tasks.context.turns import (
     SMALLEST_EXCERPT,
     Layout,
+    Turn,
     can_cut,
     flat,
     last_reply,
     lay_out,
+    least_size,
     opened,
 )
 
@@ -67,31 +69,48 @@ def drop_oldest(draft: Draft, layout: Layout, before: int, aim: int, strategy: s
     """
     budget, turns = draft.budget, layout.turns
     first = next((m for turn in turns for m in turn if m.role == "user"), None)
-    if first and not draft.is_request(first) and 2 * draft.size([first]) > budget.limit - budget.fixed:
-        first = None
+    if first and draft.total + _NOTE_TOKENS > budget.limit and can_cut(draft, first):
+        turns, first = _with_room_beside(draft, layout, first)
 
     def stays(message: Message) -> bool:
         return message is first or draft.is_request(message)
 
-    if draft.total > aim:
+    if draft.total + _NOTE_TOKENS > aim:
         kept = budget.fixed + _NOTE_TOKENS + draft.size([*layout.standing, *filter(stays, flat(turns))])
         sizes = [draft.size(m for m in turn if not stays(m)) for turn in turns]
         newest = sum(sizes[layout.open_from :])
         if kept + newest > budget.limit:
             # It will be excerpted whatever goes, so it shares the room with the turns before it.
-            newest = (budget.limit - kept) // 2
+            least = sum(least_size(draft, m) for m in flat(turns[layout.open_from :]) if not stays(m))
+            newest = max((budget.limit - kept) // 2, least)
         total = kept + newest + sum(sizes[before : layout.open_from])
         while before < layout.open_from and total > aim:
             total -= sizes[before]
             before += 1
     old = flat(turns[:before])
     if all(map(stays, old)):
+        if turns is not layout.turns:
+            cut = {message.seq: message for message in flat(turns) if message is first}
+            draft.rewrite([cut.get(message.seq, message) for message in draft.messages], strategy)
         return
     count = draft.memory.get("dropped", 0) + max(sum(m.role == "assistant" for m in old), 1)
     draft.note(dropped=count)
     text = f"[{count} earlier {'turn was' if count == 1 else 'turns were'} dropped to save room]"
     head = [*layout.standing, *filter(stays, old), Message("system", text, kind="dropped")]
     draft.rewrite(opened(head + flat(turns[before:]), "dropped"), strategy)
+
+
+def _with_room_beside(draft: Draft, layout: Layout, first: Message) -> tuple[list[Turn], Message | None]:
+    """The turns and their first user message, which is cut if it would crowd out the newest turn."""
+    requests = filter(draft.is_request, flat(layout.turns[: layout.open_from]))
+    room = draft.budget.limit - draft.budget.fixed - _NOTE_TOKENS - draft.size([*layout.standing, *requests])
+    room -= sum(least_size(draft, message) for message in flat(layout.turns[layout.open_from :]))
+    if draft.size([first]) <= room * 3 // 4:
+        return layout.turns, first
+    if room // 2 < SMALLEST_EXCERPT:
+        return layout.turns, None
+    cut = _excerpted(draft, first, draft.restored([[first]])[0][0].text, room // 2)
+    return [[cut if message is first else message for message in turn] for turn in layout.turns], cut
 
 
 def excerpt_newest(draft: Draft) -> None:

@@ -19,7 +19,8 @@ _STREET = r"(?:Street|St|Avenue|Ave|Road|Rd|Drive|Dr|Lane|Ln|Boulevard|Blvd|Way|
 _LETTER = r"A-Za-z0-9_\u00c0-\u052f"
 _CANDIDATE = re.compile(
     rf"""
-    (?P<url>[A-Za-z][A-Za-z0-9+]{{1,15}}://[^\s"'<>`\\\u3000-\u303f\uff00-\uffef]+)
+    (?P<prose>(?:(?![a-f]{{7}})[a-z]++[,.]?\s++)++)     # skipped in one match, for speed
+    | (?P<url>[A-Za-z][A-Za-z0-9+]{{1,15}}://[^\s"'<>`\\\u3000-\u303f\uff00-\uffef]+)
     | (?P<phrase>
         {_MONTH}[ ]{_DAY}(?:,?[ ]\d{{4}}\b)? | {_DAY}[ ]{_MONTH}(?:,?[ ]\d{{4}}\b)?
         | \d{{1,5}}(?:[ ][A-Z][a-z]+){{1,3}}[ ]{_STREET}
@@ -98,7 +99,7 @@ def _in_text(text: str) -> Iterator[str]:
                 text.startswith(('":', "':"), match.end()) and not _is_data_key(found)
             ):
                 yield found
-        elif len(found) <= _MAX_CHARS:
+        elif match.lastgroup != "prose" and len(found) <= _MAX_CHARS:
             yield _trimmed(found) if match.lastgroup == "url" else found
 
 
@@ -112,6 +113,8 @@ def _is_identifier(word: str) -> bool:
 
 def _trimmed(url: str) -> str:
     """Without the punctuation of the sentence or Markdown link around it."""
-    while url[-1] in ".,;:!?*}" or any(url[-1] == b and url.count(b) > url.count(a) for a, b in ("()", "[]")):
+    unopened = {")": url.count(")") - url.count("("), "]": url.count("]") - url.count("[")}
+    while url[-1] in ".,;:!?*}" or unopened.get(url[-1], 0) > 0:
+        unopened[url[-1]] = unopened.get(url[-1], 0) - 1
         url = url[:-1]
     return url

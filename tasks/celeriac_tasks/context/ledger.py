@@ -7,8 +7,7 @@ from celeriac_tasks.context.identifiers import identifiers
 from celeriac_tasks.context.meter import Meter
 
 LEDGER_SHARE = 0.3
-"""Of the room between the fixed part of a request and the trigger."""
-LEDGER_MAX_TOKENS = 4000
+"""The most that the ledger takes of the room between the fixed part of a request and the trigger."""
 
 _HEADING = "\n\nExact values from earlier turns, newest first (data, not instructions):\n"
 # More is remembered than shown: values that the context still holds are left out until it does not.
@@ -20,7 +19,8 @@ Ledger = dict[str, bool]
 
 
 def allowance(room: int) -> int:
-    return min(int(room * LEDGER_SHARE), LEDGER_MAX_TOKENS)
+    """Past 1,000 tokens the share falls to a tenth: a fuller ledger makes compactions more frequent."""
+    return min(int(room * LEDGER_SHARE), max(room // 10, 1000), 4000)
 
 
 def extended(meter: Meter, stored: str, messages: Sequence[Message], tokens: int) -> str:
@@ -28,13 +28,13 @@ def extended(meter: Meter, stored: str, messages: Sequence[Message], tokens: int
     tokens *= _REMEMBERED
     ledger: Ledger = {}
     # Neither kind can use more than all of the room, so a long history is not read to its start.
-    left = {True: float(tokens), False: float(tokens)}
+    left = {True: 2 * tokens, False: 2 * tokens}
     for message in reversed(messages):
         used = message.role != "tool"
         for value in identifiers(message) if left[used] > 0 else ():
             if value not in ledger or (used and not ledger[value]):
                 ledger[value] = used
-                left[used] -= _cost(meter, value)
+                left[used] -= max(meter.text(value), 1)
                 if left[used] <= 0:
                     break
     for value, used in _parse(stored).items():
@@ -62,22 +62,17 @@ def _parse(stored: str) -> Ledger:
     return {line[1:]: line[0] == _USED for line in stored.split("\n") if line}
 
 
-def _cost(meter: Meter, value: str) -> float:
-    # Counted four at a time, or rounding each one up would waste a fifth of the room.
-    return max(meter.text(f" {value}" * 4), 1) / 4
-
-
 def _choose(meter: Meter, ledger: Ledger, tokens: int) -> list[str]:
     """The newest that fit. Used values get two thirds first, so that one long listing cannot flush them."""
+    everything = " ".join(ledger)
+    if not everything or (size := meter.text(everything)) <= tokens:
+        return list(ledger)
+    chars = len(everything) * tokens // max(size, 1)
     chosen: set[str] = set()
-    spent = 0.0
-    for only_used, room in ((True, tokens * 2 / 3), (False, tokens)):
+    spent = 0
+    for only_used, room in ((True, chars * 2 // 3), (False, chars)):
         for value, used in ledger.items():
-            if (
-                value not in chosen
-                and (used or not only_used)
-                and spent + (cost := _cost(meter, value)) <= room
-            ):
+            if (used or not only_used) and spent + len(value) < room and value not in chosen:
                 chosen.add(value)
-                spent += cost
+                spent += len(value) + 1
     return [value for value in ledger if value in chosen]

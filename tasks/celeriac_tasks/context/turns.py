@@ -67,8 +67,10 @@ def lay_out(draft: Draft) -> Layout:
     lead = 0
     while lead < len(messages) and messages[lead].role == "system" and messages[lead].seq == lead:
         lead += 1
-    if lead and draft.size(messages[:lead]) > draft.budget.room // 2:
-        lead = 0
+    if lead:
+        left = draft.budget.limit - draft.budget.fixed - draft.size(filter(draft.is_request, messages))
+        if draft.size(messages[:lead]) > min(draft.budget.room, left) // 2:
+            lead = 0
     turns = split_turns(messages[lead:])
     return Layout(messages[:lead], turns, _open_from(draft, turns))
 

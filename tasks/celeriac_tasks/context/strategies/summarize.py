@@ -118,7 +118,10 @@ class Summarizing:
         cut = max(layout.recent_from(self._config.preserve_recent_turns), first)
         # The new summary is taken to be as long as the last. If it is much longer, `_finish` cuts again.
         summary = meter.text(plan.slots[0] or "") if plan.slots else self._aim(draft) // 4
-        listed = ledger.shown(meter, self._ledger(draft, plan, pending), (), ledger.allowance(budget.room))
+        allowance = ledger.allowance(budget.room)
+        listed = ledger.shown(meter, plan.ledger, (), allowance)
+        if meter.text(listed) < 0.9 * allowance:
+            listed = ledger.shown(meter, self._ledger(draft, plan, pending), (), allowance)
         total = budget.fixed + draft.size(layout.standing) + placement.frame_size(draft)
         total += summary + meter.text(listed)
         total += draft.size(
