@@ -40,6 +40,7 @@ class Upkeep:
         self._reported: WorkerInfo | None = None
         self._report_at = self._tidy_at = self._sweep_at = 0.0
         self._problem: str | None = ""
+        self._policy: str | None = None
         self._swept_at = math.inf
         """By Redis's clock."""
 
@@ -82,7 +83,7 @@ class Upkeep:
 
     def _tick(self, now: float) -> None:
         if self._problem is not None:
-            self._on_connect()
+            self._check_eviction()
         self._report(now)
         if now >= self._sweep_at:
             self._sweep()
@@ -96,13 +97,14 @@ class Upkeep:
             logger.warning("Redis is back.")
         self._problem = None
 
-    def _on_connect(self) -> None:
+    def _check_eviction(self) -> None:
         policy = self._run(self._store.eviction_policy())
-        if policy and not self._problem:
+        if policy and policy != self._policy:
             logger.warning(
                 "Redis has maxmemory-policy %s: when full, it can evict sessions and jobs. Set it to noeviction.",
                 policy,
             )
+        self._policy = policy
 
     def _sweep(self) -> None:
         """A gap since the last sweep means that Redis was down or stalled, the machine slept, or the clock jumped.
