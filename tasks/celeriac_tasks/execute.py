@@ -10,6 +10,7 @@ from celeriac_tasks.logs import describe, log_failure
 from celeriac_tasks.mcp_tools import McpUnavailableError
 from celeriac_tasks.retries import backoff, retry_later
 from celeriac_tasks.runtime import Job, Runtime
+from celeriac_tasks.tracing import spans_of
 
 KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary}
 _MCP_RETRIES = 6
@@ -17,11 +18,9 @@ _MCP_RETRIES = 6
 
 def execute(runtime: Runtime, step_id: str, published: int) -> str:
     """Returns a word for Flower to show."""
-    settings = runtime.settings
-    token = new_token()
-    step = runtime.store(
-        claim, settings.namespace, step_id, published, token, settings.lease_seconds, runtime.views
-    )
+    namespace, seconds = runtime.settings.namespace, runtime.settings.lease_seconds
+    token, traced = new_token(), spans_of(runtime) is not None
+    step = runtime.store(claim, namespace, step_id, published, token, seconds, runtime.views, traced)
     if step is None:
         return "not needed"
     lease = Lease(step_id, token)
@@ -43,7 +42,11 @@ def _work(job: Job[Any]) -> None:
     if job.agent.hooks:
         job.runtime.deliver_events(step.run_id)
     try:
-        kind.run(job)
+        # A call that comes back to collect a delegated run has had its span.
+        if step.kind == "tool" and (spans := spans_of(job.runtime)) and not step.child_id:
+            spans.execute_tool(step, lambda: kind.run(job))
+        else:
+            kind.run(job)
     except StoreError:
         raise
     except Exception as error:

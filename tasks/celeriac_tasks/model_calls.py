@@ -8,6 +8,7 @@ from celeriac_tasks.agents import Model
 from celeriac_tasks.providers.base import ModelReply, ModelRequest
 from celeriac_tasks.providers.pricing import cost_of
 from celeriac_tasks.runtime import Job
+from celeriac_tasks.tracing import spans_of
 
 _DELTA_SECONDS = 0.1
 
@@ -47,12 +48,17 @@ def call_model(
     if model.gate:
         job.commit(job.step.acquire, model.gate)
     deltas = _Deltas(job) if show_text else None
-    started = time.monotonic()
-    reply = model.provider.complete(request, deltas or (lambda _: job.lease.check()))
+
+    def complete() -> ModelReply:
+        reply = model.provider.complete(request, deltas or (lambda _: job.lease.check()))
+        if reply.usage.cost is None and (cost := cost_of(model.config, reply.usage)) is not None:
+            return replace(reply, usage=replace(reply.usage, cost=cost))
+        return reply
+
+    spans, started = spans_of(job.runtime), time.monotonic()
+    reply = spans.chat(job.step, model.config, complete) if spans else complete()
     milliseconds = round((time.monotonic() - started) * 1000)
     if deltas:
         deltas.finish(reply.message.text)
-    if reply.usage.cost is None and (cost := cost_of(model.config, reply.usage)) is not None:
-        reply = replace(reply, usage=replace(reply.usage, cost=cost))
     job.step.charge(reply.usage)
     return reply, milliseconds
