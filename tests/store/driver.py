@@ -1,0 +1,174 @@
+"""The store on a real server, with the test in the place of the workers and the clock."""
+
+import contextlib
+import hashlib
+import json
+from functools import cache
+from unittest import mock
+
+from celeriac import Client, Message, ToolCall
+from celeriac.messages import result_of
+from celeriac.store import scripts, steps
+from celeriac.store.connection import Connection
+from celeriac.store.deployment import DeploymentOps
+from celeriac.store.runs import with_execution_ids
+from celeriac.store.steps import ToolStep
+from celeriac.store.views import ViewCache
+
+NAMESPACE = "celeriac"
+LEASE = 15
+QUEUES = ("turns", "tools", "summaries")
+
+_DUMP = """
+local read = {
+  string = {'GET'}, hash = {'HGETALL'}, set = {'SMEMBERS'}, list = {'LRANGE', 0, -1},
+  zset = {'ZRANGE', 0, -1, 'WITHSCORES'}, stream = {'XRANGE', '-', '+'},
+}
+local found = {}
+for _, key in ipairs(redis.call('KEYS', ARGV[1] .. '*')) do
+  local type = redis.call('TYPE', key).ok
+  if ARGV[2] == '1' and (string.find(key, '}:events$') or string.find(key, '}:transcript$')) then
+    found[key] = {'length', redis.call(type == 'hash' and 'HLEN' or 'XLEN', key)}
+  elseif not string.find(key, '}:done:', 1, true) then
+    found[key] = {type, redis.call(read[type][1], key, unpack(read[type], 2))}
+  end
+end
+return cjson.encode(found)
+"""
+
+
+@contextlib.contextmanager
+def controlled_clock():
+    """Scripts read the time from the key `clock`."""
+    original = scripts.load
+
+    @cache
+    def load(name):
+        source = original(name)[1]
+        assert source.count(b"call('TIME')") == 1
+        source = source.replace(b"call('TIME')", b"{call('GET', 'clock'), 0}")
+        return hashlib.sha1(source).hexdigest().encode(), source
+
+    with mock.patch.object(scripts, "load", load):
+        yield
+
+
+def _paired(flat):
+    return dict(zip(flat[::2], flat[1::2], strict=True))
+
+
+_SHAPES = {
+    "hash": _paired,
+    "zset": _paired,
+    "set": sorted,
+    "stream": lambda entries: {id: _paired(fields) for id, fields in entries},
+}
+
+
+def release(turn, names, permits=1, **options):
+    """The commit of a turn that calls these tools. An option is a value, or a function of the tool's name."""
+    message = Message("assistant", tool_calls=tuple(ToolCall("call", name) for name in names))
+    message = with_execution_ids(message, turn.run_id, turn.length)
+    origin = turn.append(message)
+    turn.count_turn(len(names))
+    released = []
+    for call in message.tool_calls:
+        turn.append(None)
+        own = {name: value(call.name) if callable(value) else value for name, value in options.items()}
+        released.append(ToolStep(call, **{"label": call.name, **own}))
+    return turn.run_tools(released, origin, permits)
+
+
+def result(step, text="ok", excerpt=None):
+    step.set_result(result_of(ToolCall(**step.payload), text), excerpt)
+    step.emit("tool_call", {"phase": "success", "execution_id": step.id, "duration_ms": 1}, step.origin)
+    return step.complete()
+
+
+def answer(turn, text="Done."):
+    turn.count_turn()
+    turn.emit("model_call", {"turn": turn.turns + 1})
+    return turn.answer(turn.append(Message("assistant", text)))
+
+
+def load(redis, dump):
+    """Write the keys that `Store.dump` read."""
+    for key, (kind, value) in dump.items():
+        if kind == "stream":
+            for entry_id, fields in value.items():
+                redis.xadd(key, fields, entry_id)
+        elif kind == "hash":
+            redis.hset(key, mapping=value)
+        elif kind in ("set", "list"):
+            redis.execute_command("SADD" if kind == "set" else "RPUSH", key, *value)
+        else:
+            (redis.zadd if kind == "zset" else redis.set)(key, value)
+
+
+class Store:
+    def __init__(self, server):
+        self.redis = server.connect()
+        self.redis.flushall()
+        self.connection = Connection(server.url)
+        self.do = self.connection.run
+        self.client = Client(server.url, namespace=NAMESPACE)
+        self.deployment = DeploymentOps(NAMESPACE)
+        self.views = ViewCache()
+        self.now = 1_700_000_000
+        self.wait(0)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for each in (self.redis, self.connection, self.client):
+            each.close()
+
+    def wait(self, seconds):
+        self.now += seconds
+        self.redis.set("clock", self.now)
+
+    def sweep(self, after=0):
+        self.wait(after)
+        return self.do(self.deployment.sweep(LEASE))
+
+    def pop(self, queue):
+        """The step id and publishing time in the queue's oldest message."""
+        message = self.redis.rpop(f"{NAMESPACE}.{queue}")
+        return message and json.loads(json.loads(message)["body"])[0]
+
+    def claim(self, message, views=None, traced=False):
+        return steps.claim(NAMESPACE, *message, steps.new_token(), LEASE, views or self.views, traced)
+
+    def take(self, queue="turns", views=None):
+        """The next step that a worker of the queue would get, if any."""
+        while message := self.pop(queue):
+            if step := self.do(self.claim(message, views)):
+                return step
+        return None
+
+    def start(self, **options):
+        """A new run, and its first turn."""
+        return self.client.submit("agent", "Go", **options), self.take()
+
+    def finish(self):
+        """Work until the queues are empty. Every turn answers."""
+        while step := self.take("tools") or self.take("turns"):
+            self.do(answer(step) if step.kind == "turn" else result(step))
+
+    def dump(self, brief=False):
+        """Key -> its type and value. Left out are the streams that only wake clients, and then expire.
+
+        `brief` gives only the lengths of transcripts and event streams.
+        """
+        found = json.loads(self.redis.eval(_DUMP, 0, NAMESPACE, int(brief)))
+        return {key: (kind, _SHAPES.get(kind, lambda v: v)(value)) for key, (kind, value) in found.items()}
+
+    def leftovers(self):
+        """The keys that belong to some session, run or gate."""
+        lasting = {
+            f"{NAMESPACE}:{name}" for name in ("format", "queues", "consumed", "totals", "workers", "agents")
+        }
+        keys = {key.decode() for key in self.redis.scan_iter(f"{NAMESPACE}:*", 1000)} - lasting
+        # The requests of the last minute still count against a rate, so they go by their time to live.
+        return sorted(key for key in keys if not (key.endswith(":starts") and 0 < self.redis.ttl(key) <= 60))

@@ -1,0 +1,114 @@
+"""What is true of the keys between any two scripts."""
+
+import json
+from collections import Counter
+from functools import lru_cache
+
+from tests.store.driver import NAMESPACE
+
+HAS_PERMIT = ("gate", "ready", "running", "timer", "child")
+_parse = lru_cache(1000)(json.loads)
+
+
+class Snapshot:
+    def __init__(self, dump):
+        self.dump = dump
+        self.runs = {id: _parse(record) for id, record in self.get("runs", {}).items()}
+        self.steps = {
+            id: _parse(record)
+            for key, (_, records) in dump.items()
+            if key.endswith("}:steps")
+            for id, record in records.items()
+        }
+
+    def get(self, name, default=()):
+        return self.dump.get(f"{NAMESPACE}:{name}", (None, default))[1]
+
+    def of(self, session, name):
+        return self.get(f"{{{session}}}:{name}")
+
+    def lineage(self, run_id):
+        while run_id:
+            yield self.runs[run_id]
+            run_id = self.runs[run_id].get("parent")
+
+    def check(self, permits, gates):
+        self._check_sessions()
+        for run in self.runs.values():
+            self._check_run(run, permits.get(run["id"]))
+        self._check_steps()
+        for gate in gates:
+            self._check_gate(gate.encode())
+
+    def _check_sessions(self):
+        sessions = {run["session"] for run in self.runs.values()}
+        assert {key.split("{")[1].split("}")[0] for key in self.dump if "{" in key} == sessions
+        assert set(self.get("recent")) == set(self.runs)
+        assert set(self.get("idempotency", {}).values()) | set(self.get("unhooked")) <= set(self.runs)
+        idle = set()
+        for session in sessions:
+            unfinished = [id for id in self.of(session, "runs") if "finished" not in self.runs[id]]
+            assert list(self.of(session, "queue")) == unfinished
+            assert all(self.runs[id]["status"] == "queued" for id in unfinished[1:])
+            assert set(self.of(session, "children")) <= sessions
+            if not unfinished and "parent" not in self.of(session, "session"):
+                idle.add(session)
+        assert set(self.get("idle")) == idle
+
+    def _check_run(self, run, permits):
+        steps = [step for id, step in self.steps.items() if id.startswith(run["id"])]
+        is_active = self.of(run["session"], "queue")[:1] == [run["id"]]
+        assert bool(steps) == is_active
+        assert (run["id"] in self.get("due")) == (is_active and "timeout" in run)
+        if is_active and "parent" in run:
+            assert self.steps[run["parent_step"]]["state"] == "child"
+        if any(step["kind"] == "turn" for step in steps):
+            assert len(steps) == 1
+        elif steps:
+            assert run["open"] == len(steps)
+            assert set(self.of(run["session"], "payloads")) == {step["id"] for step in steps}
+        if steps and steps[0]["kind"] == "tool":
+            held = sorted(step["id"] for step in steps if step["state"] == "held")
+            assert sorted(self.of(run["session"], "held")) == held
+            in_use = sum(step["state"] in HAS_PERMIT for step in steps)
+            assert in_use == permits if held else in_use <= permits
+
+    def _check_steps(self):
+        """Each waits for something that will come."""
+
+        def where(*states):
+            return {id for id, step in self.steps.items() if step["state"] in states}
+
+        ready = {id for key, (_, ids) in self.dump.items() if ":ready:" in key for id in ids}
+        assert ready == where("ready")
+        due = {id for id in self.get("due") if not id.startswith("gate:")}
+        assert due - set(self.runs) == where("running", "timer")
+        assert {id for id, step in self.steps.items() if "token" in step} == where("running")
+        assert all("finished" not in self.runs[self.steps[id]["child"]] for id in where("child"))
+
+    def _check_gate(self, gate):
+        name = f"gate:{gate['name']}"
+        users = [step for step in self.steps.values() if step.get("gate") == gate]
+        holders = [step for step in users if step.get("admitted")]
+        assert all(step["state"] in ("ready", "running") for step in holders)
+        assert sorted(step["id"] for step in holders) == list(self.get(f"{name}:holders"))
+        assert len(holders) <= gate.get("limit", len(holders))
+        waiting = [step["id"] for step in users if step["state"] == "gate"]
+        assert sorted(waiting) == sorted(self.get(f"{name}:waiting"))
+        assert not waiting or len(holders) == gate.get("limit") or name in self.get("due")
+
+
+def check_calls_have_one_result(transcript, events):
+    """For a session whose runs have all ended."""
+    assert [message.seq for message in transcript] == list(range(len(transcript)))
+    calls = []
+    for message in transcript:
+        following = transcript[message.seq + 1 : message.seq + 1 + len(message.tool_calls)]
+        assert [m.execution_id for m in following] == [call.execution_id for call in message.tool_calls]
+        calls += [call.execution_id for call in message.tool_calls]
+    assert [message.execution_id for message in transcript if message.role == "tool"] == calls
+    phases = Counter(
+        (e.data["execution_id"], e.data["phase"] == "start") for e in events if e.type == "tool_call"
+    )
+    assert set(phases.values()) <= {1}
+    assert {id for id, is_start in phases if not is_start} == set(calls)

@@ -1,0 +1,208 @@
+"""Unreliable workers and a flaky network around the store, and a record of what they did."""
+
+import contextlib
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from redis.exceptions import NoScriptError
+
+from celeriac import Message, NotFoundError, StateError, Usage
+from celeriac.store import ids
+from celeriac.store.steps import Gate
+from celeriac.store.views import ViewCache
+from tests.store.driver import NAMESPACE, QUEUES, answer, release, result
+from tests.store.invariants import Snapshot
+
+TOOL_GATE = Gate("tool narrow", 1)
+MODEL_GATES = (Gate("model a", 1), Gate("model b", None, 2), Gate("model c", 2, 3))
+TOOLS = ("plain", "once", "narrow", "narrow", "guarded", "delegate", "delegate")
+
+
+@dataclass
+class Attempt:
+    step: Any
+    phases: Any
+    superseded: bool = False
+
+
+def relayed(op, requests, between=None):
+    """`op`, with its requests noted. Given `between`, each reply is dropped once and that is called."""
+    request = next(op)
+    while True:
+        requests.append(request)
+        if between:
+            with contextlib.suppress(NoScriptError, NotFoundError, StateError):
+                yield request
+                between()
+        try:
+            try:
+                reply = yield request
+            except NoScriptError as error:
+                request = op.throw(error)
+            else:
+                request = op.send(reply)
+        except StopIteration as end:
+            return end.value
+
+
+class World:
+    def __init__(self, store, seen):
+        self.store = store
+        self.seen = seen
+        """Counts the situations that came up."""
+        self.dice = None
+        self.calm = False
+        """No more faults, and every turn answers."""
+        self.attempts = []
+        self.caches = [ViewCache(), ViewCache()]
+        self.sent = []
+        self.delivered = []
+        self.permits, self.budgets = {}, {}
+        self.finished, self.started, self.approved = set(), set(), set()
+        self.tokens = Counter()
+        self.requests = defaultdict(list)
+        self.look()
+
+    def awaiting_approval(self):
+        return sorted(id for id, step in self.state.steps.items() if step["state"] == "approval")
+
+    def look(self):
+        self.state = Snapshot(self.store.dump(brief=True))
+        self.state.check(self.permits, (TOOL_GATE, *MODEL_GATES))
+        for run_id, run in self.state.runs.items():
+            assert run["usage"].get("input_tokens", 0) == self.tokens[run_id]
+        self.seen.update({step["state"] for step in self.state.steps.values()})
+
+    def chance(self, share):
+        return not self.calm and self.dice.random() < share
+
+    def send(self, op, between=lambda: None, *, keep=False):
+        """`keep` is for a request that must do nothing if it arrives once more, however late."""
+        requests = []
+        try:
+            value = self.store.do(relayed(op, requests, between if self.chance(0.25) else None))
+        finally:
+            self.look()
+        if keep and value is not False:
+            self.sent.append(requests[-1])
+        return value
+
+    def deliver(self, message):
+        before = self.state
+        step = self.send(self.store.claim(message, self.dice.choice(self.caches), self.chance(0.2)))
+        self.delivered.append(message)
+        if not step:
+            return
+        assert before.steps[step.id]["state"] == "ready"
+        assert step.id not in self.finished
+        for attempt in self.attempts:
+            attempt.superseded |= attempt.step.id == step.id
+        if step.kind == "tool":
+            assert step.label != "once" or step.id not in self.started
+            assert step.label != "guarded" or step.id in self.approved
+            self.started.add(step.id)
+        else:
+            assert all(
+                self.tokens[r["id"]] < r.get("max_tokens", 1e9) for r in self.state.lineage(step.run_id)
+            )
+        if step.kind == "turn":
+            assert list(step.view.messages) == self.store.client.session(step.session_id).context()
+        phases = {"turn": self._turn, "tool": self._tool}.get(step.kind, self._summary)
+        self.attempts.append(Attempt(step, phases(step)))
+
+    def work(self):
+        """One worker takes a message or makes a commit. Returns whether there was anything to do."""
+        queues = [queue for queue in QUEUES if f"{NAMESPACE}.{queue}" in self.state.dump]
+        if not (choices := [*queues, *self.attempts]):
+            return False
+        if isinstance(choice := self.dice.choice(choices), str):
+            self.deliver(self.store.pop(choice))
+        else:
+            self._commit(choice)
+        return True
+
+    def _commit(self, attempt):
+        step, before = attempt.step, self.state
+        holds = before.steps.get(step.id, {}).get("token") == step.token
+        assert not (holds and attempt.superseded)
+        op, tokens, then = next(attempt.phases)
+        if tokens:
+            step.charge(Usage(tokens, cost=tokens / 7))
+        for run in before.lineage(step.run_id) if holds else ():
+            self.tokens[run["id"]] += tokens
+        accepted = self.send(op, keep=True)
+        if not holds:
+            self.seen["stale commit"] += 1
+            assert not accepted
+            assert self.state.dump == before.dump
+        elif then == "finished":
+            self.finished.add(step.id)
+        if not (accepted and then == "go on"):
+            self.attempts.remove(attempt)
+
+    # Each phase yields a commit, the tokens that it is charged, and what follows if it is accepted.
+
+    def _model_request(self, step):
+        if self.chance(0.5):
+            gate = self.dice.choice(MODEL_GATES)
+            times, now = self.requests[gate], self.store.now
+            yield step.acquire(gate), 0, "go on"
+            times.append(now)
+            assert not gate.per_minute or sum(now - 60 < time <= now for time in times) <= gate.per_minute
+
+    def _turn(self, step):
+        dice = self.dice
+        if step.run_id not in self.budgets or self.chance(0.1):
+            tokens, seconds = dice.choice([None, None, 15, 40]), dice.choice([None, None, 40, 200])
+            self.budgets[step.run_id] = (dice.random() < 0.5, tokens, None, seconds)
+        _, tokens, _, _ = budget = self.budgets[step.run_id]
+        if step.configure(*budget):
+            yield step.record(), 0, "go on"
+            assert self.tokens[step.run_id] < (tokens or 1e9)
+        if step.parts is not None:
+            assert [part["n"] for part in step.parts] == list(range(step.parts[0]["of"]))
+            step.remember({"summarized": True})
+            field = step.add_summary("Earlier")
+            step.emit("summarization", {}, field)
+            step.set_context([Message("system", "Earlier", kind="summary"), *step.view.messages[-2:]])
+            yield step.record(), 0, "go on"
+        if self.chance(0.12):
+            count = dice.randint(1, 3)
+            yield step.run_summaries([("summarize", {"n": n, "of": count}) for n in range(count)]), 0, "end"
+        yield from self._model_request(step)
+        while self.chance(0.25):
+            step.emit("text_delta", {"text": "Hm"})
+            yield step.record(), 1, "go on"
+        if self.chance(0.1):
+            yield step.defer(dice.choice([0, 5]), step.failures + 1, {"retries": 1}), 10, "end"
+        if self.chance(0.12):
+            yield step.fail_run("It broke"), 10, "end"
+        if not self.chance(0.7):
+            yield answer(step), 10, "finished"
+        if self.state.steps.get(step.id, {}).get("token") == step.token:
+            self.permits[step.run_id] = dice.randint(1, 3)
+        options = {
+            "idempotent": lambda name: name != "once",
+            "requires_approval": lambda name: name == "guarded",
+            "gate": lambda name: TOOL_GATE if name in ("narrow", "guarded") else None,
+        }
+        names = dice.choices(TOOLS, k=dice.randint(0, 4))
+        step.emit("model_call", {})
+        yield release(step, names, self.permits.get(step.run_id), **options), 10, "finished"
+
+    def _tool(self, step):
+        if step.child_id:
+            child = self.state.runs.get(step.child_id)
+            assert child is None or "finished" in child
+        elif step.label == "delegate" and len(step.ancestors) < 2 and not self.calm:
+            yield step.delegate(ids.new_id(), "helper", "Help"), 0, "end"
+        if step.label != "once" and self.chance(0.15):
+            yield step.defer(self.dice.choice([0, 5]), step.failures + 1), 0, "end"
+        yield result(step, "long output", "long" if self.chance(0.3) else None), 0, "finished"
+
+    def _summary(self, step):
+        yield from self._model_request(step)
+        if self.chance(0.15):
+            yield step.defer(self.dice.choice([0, 5]), step.failures + 1), 3, "end"
+        yield step.complete(step.payload), 3, "end"
