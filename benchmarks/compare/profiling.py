@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.compare.measure import measure
+from benchmarks.compare.processes import family
 from benchmarks.compare.report import table
 from benchmarks.compare.stack import Stack
 from benchmarks.compare.workloads import BenchmarkError, Workload
@@ -26,10 +27,11 @@ def find_py_spy() -> str:
 
 
 def profile(stack: Stack, workloads: Sequence[Workload], stream: bool, file: Path) -> str:
-    """Repeat each workload for a few seconds, and sample whichever thread holds the GIL."""
+    """Repeat each workload for a few seconds, and sample the thread that holds the first worker's GIL."""
     kind = _FORMATS.get(file.suffix, "raw")
-    command = [find_py_spy(), "record", "--pid", str(stack.worker_pid), "--output", file, "--format", kind]
-    command += ["--subprocesses", "--gil", "--nonblocking", "--function", "--rate", "250"]
+    worker = family(stack.supervisor_pid)[1]
+    command = [find_py_spy(), "record", "--pid", str(worker.pid), "--output", file, "--format", kind]
+    command += ["--gil", "--nonblocking", "--function", "--rate", "250"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as spy:
         try:
             spy.stdout.readline()  # It has attached.
@@ -51,7 +53,7 @@ def _hottest(folded_stacks: str) -> str:
     own: Counter[str] = Counter()
     for line in folded_stacks.splitlines():
         stack, _, count = line.rpartition(" ")
-        frames = [frame for frame in stack.split(";") if not frame.startswith("process ")] or ["unknown"]
+        frames = (stack or "no Python frame").split(";")
         own[frames[-1]] += int(count)
         inside.update(dict.fromkeys(frames, int(count)))
     total = own.total()

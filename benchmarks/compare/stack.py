@@ -62,7 +62,7 @@ class Stack:
         server, deployment = cleanup.enter_context(deploy(data_dir, model_url, stream=stream, fsync=fsync))
         self._redis = cleanup.enter_context(server.connect())
         self._subscriber = cleanup.enter_context(Child("subscriber", env=deployment.env))
-        self.worker_pid = deployment.start_worker(processes=processes).process.pid
+        self.supervisor_pid = deployment.start_worker(processes=processes).process.pid
         while sum(worker.consuming for worker in deployment.client.overview().workers) < processes:
             deployment.wait_for_workers()
             time.sleep(0.05)
@@ -96,7 +96,7 @@ class Stack:
     def counters(self) -> dict[str, float]:
         info = self._redis.info("all")
         counters = {
-            "worker": cpu_seconds(self.worker_pid),
+            "worker": cpu_seconds(self.supervisor_pid),
             "redis": info["used_cpu_user"] + info["used_cpu_sys"],
             "client": self._client_seconds,
             "subscriber": cpu_seconds(self._subscriber.process.pid),
