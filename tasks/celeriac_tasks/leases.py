@@ -9,6 +9,7 @@ from typing import Any
 from celeriac.errors import StoreError
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
+from celeriac_tasks.logs import log_failure
 
 
 class LeaseLostError(BaseException):
@@ -73,5 +74,8 @@ class Heartbeat:
                 lost = self._redis.run(self._deployment.renew(steps, self._seconds))
             except StoreError:
                 continue  # The worker's upkeep reports outages.
+            except Exception as error:
+                log_failure("Renewing leases failed", error)
+                continue
             for token in lost:
                 leases[token].revoke()

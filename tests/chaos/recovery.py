@@ -20,11 +20,12 @@ def recovery_times(faults, requests, checker):
 
     times = defaultdict(list)
     outages = [fault for fault in faults if fault.kind == "restart_redis"]
+    setbacks = [fault for fault in faults if fault.kind in ("restart_redis", "empty_queues")]
     for tries in attempts.values():
         for (begun, worker), (resumed, _) in pairwise(sorted(tries)):
             hits = [f for f in faults if f.kind in ("kill", "pause") and f.worker == worker]
             if hit := next((fault for fault in hits if begun <= fault.start <= resumed), None):
-                times[_label(hit, resumed, outages, len(tries) > 2)].append(resumed - hit.start)
+                times[_label(hit, resumed, setbacks, len(tries) > 2)].append(resumed - hit.start)
     commits = sorted(event.time for r in checker.records for event in r.events if event.type == "model_call")
     for outage, following in pairwise([*outages, None]):
         until = following.start if following else commits[-1]
@@ -34,7 +35,7 @@ def recovery_times(faults, requests, checker):
     return dict(sorted(times.items()))
 
 
-def _label(hit, resumed, outages, several):
-    if several or any(outage.start < resumed and hit.start < outage.end + 2 for outage in outages):
+def _label(hit, resumed, setbacks, several):
+    if several or any(fault.start < resumed and hit.start < fault.end for fault in setbacks):
         return "kill or pause, to takeover, with further faults"
     return f"{hit.kind}, to takeover"

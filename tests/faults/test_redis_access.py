@@ -12,7 +12,7 @@ import pytest
 import redis
 import trustme
 
-from celeriac import AsyncClient, Client, NotFoundError, StoreError, StoreUnavailableError
+from celeriac import AsyncClient, Client, ConfigError, NotFoundError, StoreError, StoreUnavailableError
 from celeriac.settings import Settings
 from celeriac.testing import Failure
 from celeriac_workers.app import create_app
@@ -91,7 +91,7 @@ def test_tls_with_a_password_verifies_the_certificate(make_lab, tmp_path):
     settings = ["port 0", f"tls-port {port}", f"tls-cert-file {pem}", f"tls-key-file {pem}"]
     settings += ["tls-auth-clients no", f'requirepass "{PASSWORD}"']
     untrusted = f"rediss://{LOGIN}127.0.0.1:{port}/2"
-    url = f"{untrusted}?ssl_ca_certs={ca}"
+    url = f"{untrusted}?ssl_ca_certs={ca}&ssl_cert_reqs=CERT_REQUIRED"
 
     with serve(tmp_path, settings, binary=binary or "redis-server"):
         lab = make_lab(AGENTS, url=url, env=ENV)
@@ -128,6 +128,23 @@ def test_wrong_password_ends_a_worker_with_one_line(make_lab, tmp_path):
             lab.client.submit("plain", "Go")
         assert lab.start_worker(wait=False).process.wait(60) == 2
     assert lab.logs() == f"Error: Redis at 127.0.0.1:{server.port} refused the user name or password\n"
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("127.0.0.1:1", "Use redis://"),
+        ("redis://:sesame/x@127.0.0.1:1", "special characters in the password"),
+        ("redis://:sesame@127.0.0.1:1/jobs", "database number"),
+        ("redis://:sesame@127.0.0.1:1?ssl_ca_certs=ca.pem", "does not apply: 'ssl_ca_certs'"),
+        ("rediss://:sesame@127.0.0.1:1?ssl_cert_reqs=yes", "required, optional or none"),
+        ("redis+sentinel://:sesame@127.0.0.1:1", "names no master"),
+    ],
+)
+def test_url_that_cannot_work_is_refused_with_its_cause(url, cause):
+    with pytest.raises(ConfigError, match=cause) as raised:
+        Client(url)
+    assert "sesame" not in str(raised.value)
 
 
 def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_lab, tmp_path):

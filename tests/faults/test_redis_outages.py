@@ -56,6 +56,7 @@ def test_workers_and_waiting_clients_carry_on_after_redis_restarts(shared):
         log = worker.log.read_text()
         assert (log.count("Cannot use Redis at 127.0.0.1"), log.count("Redis is back")) == (1, 1), log
         assert "Traceback" not in log
+        assert "ERROR" not in log
 
 
 def test_stall_of_redis_costs_no_step_its_lease(shared):
@@ -105,6 +106,19 @@ def test_worker_waits_for_a_redis_that_is_down_and_warns_if_it_evicts(make_lab, 
         wait_until(lambda: "maxmemory-policy allkeys-lru" in lab.logs())
     worker.process.terminate()
     assert worker.process.wait(60) == 0
+
+
+def test_runs_outlive_a_separate_broker_that_restarts_empty(make_lab, tmp_path):
+    with RedisServer(tmp_path) as broker:
+        lab = make_lab([PLAIN], "all", lease=LEASE, env={"CELERIAC_BROKER_URL": broker.url})
+        lab.script(call_the_prompt)
+        running = begin(lab, "wait_for gate=go")
+        broker.kill()
+        lab.open_gate("go")
+        submitted = lab.client.submit("plain", "echo text=a")
+        wait_until(lambda: "Cannot relay to the broker" in lab.logs())
+        broker.start()
+        assert (answer(running), answer(submitted)) == ("go", "a")
 
 
 def test_client_says_in_one_line_that_redis_is_down():

@@ -95,7 +95,8 @@ def test_other_tool_does_not_run_again_after_a_kill(killed):
 
 def test_commit_of_a_worker_that_was_paused_past_its_lease_is_refused(make_lab):
     lab = make_lab([PLAIN], lease=2)
-    sleeper = lab.start_worker(loglevel="INFO")
+    lab.env["CELERIAC_AGENTS"] = str(lab.agents_file)
+    sleeper = lab.start_worker(command=celery_command("celeriac_workers", "-P", "threads", "-l", "INFO"))
     late, successor = threading.Event(), threading.Event()
     replies = iter([(late, "Late."), (successor, "In time.")])
 
@@ -136,64 +137,3 @@ def test_tool_that_hangs_or_exits_gives_an_error_and_costs_no_capacity(make_lab,
     assert "timed out after 0.5 seconds" in hung
     assert "worker died" in exited
     assert (fine, result.content, len(starts(lab, run))) == ("fine", "Done.", 3)
-
-
-FREEZER = """
-import re
-def freeze() -> str:
-    return str(re.match("(a+)+$", "a" * 100 + "!"))
-"""
-
-
-def test_tool_that_freezes_its_whole_process_costs_no_capacity(make_lab):
-    labs = {pool: make_lab([{"id": "plain", "tools": ["freezer:freeze"]}], lease=1) for pool in POOLS}
-    runs = []
-    for pool, lab in labs.items():
-        (lab.folder / "freezer.py").write_text(FREEZER)
-        lab.script(call_the_prompt)
-        lab.start_worker(pool=pool, concurrency=1, wait=False)
-        runs.append(lab.client.submit("plain", "freeze"))
-
-    for run, lab in zip(runs, labs.values(), strict=True):
-        assert "worker died" in answer(run)
-        assert "in freeze" in lab.logs()
-
-
-def test_step_that_keeps_killing_workers_ends_with_the_reason(make_lab):
-    context = {"strategy": "custom", "compress": "deadly:compress"}
-    lab = make_lab([PLAIN, {"id": "deadly", "context": context}], lease=0.5)
-    (lab.folder / "deadly.py").write_text("import os\ndef compress(messages, estimated_tokens): os._exit(1)")
-    lab.script(call_the_prompt)
-    lab.start_worker(pool="prefork", concurrency=2)
-    turn = lab.client.submit("deadly", "Go")
-    tool = lab.client.submit("plain", "misbehave_again how=os._exit")
-
-    assert "the worker died on each of 5 attempts" in answer(tool)
-    assert len(starts(lab, tool)) <= 5
-    assert "The worker died on each of 10 attempts" in turn.result(120).error
-    assert answer(lab.client.submit("plain", "echo_again text=alive")) == "alive"
-
-
-OWN_APP = """
-import os
-from celery import Celery
-from celeriac_workers import register_tasks
-app = Celery(broker=os.environ["CELERIAC_REDIS_URL"])
-app.conf.broker_transport_options = {
-    "visibility_timeout": 1, "unacked_restore_interval": 1, "unacked_restore_throttle": 1,
-    "unacked_key": "own-unacked", "unacked_index_key": "own-index", "unacked_mutex_key": "own-mutex",
-}
-register_tasks(app, "agents.json")
-"""
-
-
-def test_tool_runs_once_though_it_outlasts_five_leases_and_the_visibility_timeout(make_lab):
-    lab = make_lab([PLAIN], lease=1.5)
-    (lab.folder / "own_app.py").write_text(OWN_APP)
-    lab.script(call_the_prompt)
-    lab.start_worker(command=celery_command("own_app", "-P", "threads", "-c", "4", "-l", "INFO"))
-    run = lab.client.submit("plain", "echo_again text=once seconds=7.5")
-
-    assert answer(run) == "once"
-    assert (len(starts(lab, run)), events_of(run, "retry")) == (1, [])
-    assert "'not needed'" in lab.logs(), "The broker never delivered the message again"

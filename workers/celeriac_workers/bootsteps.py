@@ -96,6 +96,9 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
 
     def start(self, consumer: Any) -> None:
         liveness = consumer.controller.celeriac_upkeep.liveness
+        if consumer.connection.transport_options.get("ack_emulation") is False:
+            # kombu would try to queue running steps again on a lost connection, and dump them to a file.
+            consumer.task_consumer.channel.do_restore = False
 
         def beat() -> None:
             liveness.beat([queue.name for queue in consumer.task_consumer.queues])

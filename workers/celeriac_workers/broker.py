@@ -41,7 +41,7 @@ def broker_config(settings: Settings) -> dict[str, Any]:
         tls = {name: value for name, value in address.options.items() if name.startswith("ssl_")}
         config["broker_use_ssl"] = {
             **tls,
-            "ssl_cert_reqs": _CERT_REQS[tls.get("ssl_cert_reqs", "required").lower()],
+            "ssl_cert_reqs": _CERT_REQS[tls.get("ssl_cert_reqs", "required")],
         }
     return config
 

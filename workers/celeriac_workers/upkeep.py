@@ -76,7 +76,7 @@ class Upkeep:
             except StoreError as error:
                 if not self._problem:
                     logger.warning("%s. Waiting for it.", str(error).rstrip("."))
-                self._problem, self._swept_at = str(error), -math.inf
+                self._problem, self._swept_at, self._tidy_at = str(error), -math.inf, 0
             except Exception as error:
                 log_failure("Upkeep failed", error)
             self._stopped.wait(_TICK_SECONDS)

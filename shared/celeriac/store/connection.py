@@ -10,7 +10,14 @@ import redis
 import redis.asyncio
 from redis import exceptions
 
-from celeriac.errors import InputError, NotFoundError, StateError, StoreError, StoreUnavailableError
+from celeriac.errors import (
+    ConfigError,
+    InputError,
+    NotFoundError,
+    StateError,
+    StoreError,
+    StoreUnavailableError,
+)
 from celeriac.redaction import redact
 from celeriac.store.scripts import Command, Op, T
 from celeriac.store.urls import Address, parse
@@ -33,6 +40,11 @@ def _factory(library: Any, address: Address) -> Callable[[], Any]:
     else:
         kind = library.SSLConnection if address.tls else library.Connection
         pool = library.ConnectionPool(connection_class=kind, **options)
+    try:
+        pool.make_connection()
+    except TypeError as error:
+        option = str(error).rpartition("argument ")[2]
+        raise ConfigError(f"The Redis URL has an option that does not apply: {option}") from None
     return lambda: pool.make_connection()
 
 

@@ -36,6 +36,8 @@ def parse(url: str) -> Address:
         if url.startswith(f"{_SENTINEL}://"):
             return _parse_sentinel(url)
         options = dict(parse_url(url))  # type: ignore[no-untyped-call]
+    except ConfigError:
+        raise
     except ValueError as error:
         # The error may quote part of a password that holds an unescaped / or #.
         cause = "write special characters in the password as %XX" if "@" in url else redact(str(error))
@@ -43,11 +45,20 @@ def parse(url: str) -> Address:
             f"The Redis URL is not valid ({cause}). Use redis://, rediss://, unix:// or {_SENTINEL_FORM}"
         ) from None
     options.pop("connection_class", None)
+    if "ssl_cert_reqs" in options:
+        # Celery's documentation writes CERT_REQUIRED, and redis-py's writes required.
+        options["ssl_cert_reqs"] = options["ssl_cert_reqs"].lower().removeprefix("cert_")
+        if options["ssl_cert_reqs"] not in ("none", "optional", "required"):
+            raise ConfigError("In the Redis URL, ssl_cert_reqs must be required, optional or none")
+    if not url.startswith("unix://") and "db" not in options and urlsplit(url).path.strip("/"):
+        raise ConfigError("The Redis URL's path must be a database number, as in redis://localhost:6379/0")
     return Address(options, tls=url.startswith("rediss://"))
 
 
 def _parse_sentinel(url: str) -> Address:
     parts = urlsplit(url)
+    if "@" in parts.path + parts.query + parts.fragment:
+        raise ValueError("a password ends too early")
     master, _, db = parts.path.strip("/").partition("/")
     hosts = [urlsplit(f"//{host}") for host in parts.netloc.rpartition("@")[2].split(",")]
     query = dict(parse_qsl(parts.query))
