@@ -1,4 +1,4 @@
-"""The examples, run by the commands in their README."""
+"""Each example, as processes of its own."""
 
 import json
 import os

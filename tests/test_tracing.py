@@ -12,6 +12,7 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 from celeriac import Usage
 from celeriac.testing import Call, Failure, Reply
+from celeriac_tasks.tracing import spans_of
 from tests.support.lab import tool_results
 from tests.support.servers import wait_until
 
@@ -238,3 +239,21 @@ def test_worker_that_is_not_asked_to_trace_imports_and_stores_nothing(make_lab, 
     assert run.status() == "completed"
     with redis_server.connect() as redis:
         assert not redis.exists(f"{lab.namespace}:ended")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "warning"),
+    [
+        ("OTEL_SDK_DISABLED", "TRUE", None),
+        ("OTEL_TRACES_EXPORTER", "none", None),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "smoke", "must be http/protobuf or grpc, not 'smoke'"),
+    ],
+)
+def test_setting_that_forbids_tracing_or_is_wrong_turns_it_off(
+    monkeypatch, caplog, receiver, name, value, warning
+):
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", receiver.url)
+    monkeypatch.setenv(name, value)
+
+    assert spans_of(object()) is None
+    assert warning in caplog.text if warning else not caplog.text

@@ -96,6 +96,7 @@ class Snapshot:
         waiting = [step["id"] for step in users if step["state"] == "gate"]
         assert sorted(waiting) == sorted(self.get(f"{name}:waiting"))
         assert not waiting or len(holders) == gate.get("limit") or name in self.get("due")
+        assert waiting or name not in self.get("due")
 
 
 def check_calls_have_one_result(transcript, events):

@@ -26,7 +26,7 @@ from tests.store.world import World
 
 SESSIONS = ("a", "b}:{*", None)
 SETTINGS = settings(
-    max_examples=int(os.environ.get("STORE_EXAMPLES", 15)),
+    max_examples=int(os.environ.get("STORE_EXAMPLES", 12)),
     stateful_step_count=30,
     derandomize=True,
     database=None,

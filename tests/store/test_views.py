@@ -96,3 +96,12 @@ def test_cache_drops_the_least_recently_stored_views_but_none_for_a_view_that_ca
         cache.put(name, View((), {}, 0, "", size), "1-0")
 
     assert [name for name in ("a", "b", "c", "huge") if cache.get(name)] == ["a", "c"]
+
+
+def test_cache_drops_the_views_of_runs_that_it_has_not_seen_for_a_while():
+    cache = ViewCache(max_seconds=0.01)
+    for name in ("ended elsewhere", "going"):
+        time.sleep(0.02)
+        cache.put(name, View((), {}, 0, "", 1), "1-0")
+
+    assert (cache.get("ended elsewhere"), bool(cache.get("going"))) == (None, True)

@@ -108,6 +108,8 @@ class World:
             )
         if step.kind == "turn":
             assert list(step.view.messages) == self.store.client.session(step.session_id).context()
+        if self.chance(0.3 if step.kind == "tool" and step.label == "once" else 0.03):
+            return  # The worker dies.
         phases = {"turn": self._turn, "tool": self._tool}.get(step.kind, self._summary)
         self.attempts.append(Attempt(step, phases(step)))
 

@@ -1,6 +1,7 @@
 """A session's context as stored, and a worker's cache of the contexts that it has read."""
 
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -74,26 +75,34 @@ def rewrite_view(view: View, messages: Sequence[Message], version: str) -> tuple
 class ViewCache:
     """Spares a run's next turn from reading and parsing its whole context again."""
 
-    def __init__(self, max_bytes: int = 32 * 2**20, max_runs: int = 1000) -> None:
-        self._entries: OrderedDict[str, tuple[View, str]] = OrderedDict()
+    def __init__(self, max_bytes: int = 32 * 2**20, max_runs: int = 1000, max_seconds: float = 30) -> None:
+        self._entries: OrderedDict[str, tuple[View, str, float]] = OrderedDict()
         self._lock = threading.Lock()
         self._size = 0
         self._max_bytes = max_bytes
         self._max_runs = max_runs
+        self._max_seconds = max_seconds
 
     def get(self, run_id: str) -> tuple[View, str] | None:
         """The view, and the id of the run's newest event when it was read."""
-        return self._entries.get(run_id)
+        entry = self._entries.get(run_id)
+        return entry and entry[:2]
 
     def put(self, run_id: str, view: View, event_id: str) -> None:
         with self._lock:
             self._remove(run_id)
             if view.size > self._max_bytes:
                 return  # It would push out every other view, and then itself.
-            self._entries[run_id] = view, event_id
+            now = time.monotonic()
+            self._entries[run_id] = view, event_id, now
             self._size += view.size
-            while self._size > self._max_bytes or len(self._entries) > self._max_runs:
-                self._remove(next(iter(self._entries)))
+            while self._entries:
+                oldest, (_, _, stored) = next(iter(self._entries.items()))
+                # Most runs end on another worker, so only its age shows that a view is no longer needed.
+                is_stale = now - stored > self._max_seconds
+                if not (is_stale or self._size > self._max_bytes or len(self._entries) > self._max_runs):
+                    break
+                self._remove(oldest)
 
     def discard(self, run_id: str) -> None:
         with self._lock:

@@ -57,6 +57,10 @@ local function enter_gate(step)
   return true
 end
 
+local function stop_waking_if_empty(gate)
+  if call('EXISTS', gate_key(gate, 'waiting')) == 0 then call('ZREM', NS .. 'due', 'gate:' .. gate.name) end
+end
+
 local function admit_waiting(gate)
   local waiting = gate_key(gate, 'waiting')
   while true do
@@ -68,6 +72,7 @@ local function admit_waiting(gate)
       enqueue(run, step)
     end
     call('LPOP', waiting)
+    stop_waking_if_empty(gate)
   end
 end
 
@@ -93,7 +98,7 @@ local function leave_gate(step)
     admit_waiting(gate)
   elseif step.state == 'gate' then
     call('LREM', gate_key(gate, 'waiting'), 1, step.id)
-    if call('EXISTS', gate_key(gate, 'waiting')) == 0 then call('ZREM', NS .. 'due', 'gate:' .. gate.name) end
+    stop_waking_if_empty(gate)
   end
   -- A tool's gate is fixed. A model's is named on each attempt, which may use another model.
   if step.kind ~= 'tool' then step.gate = nil end
