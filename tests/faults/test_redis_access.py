@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import pytest
@@ -147,7 +148,9 @@ def test_url_that_cannot_work_is_refused_with_its_cause(url, cause):
     assert "sesame" not in str(raised.value)
 
 
-def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_lab, tmp_path):
+@pytest.fixture
+def trio(tmp_path):
+    """A master, its replica and a Sentinel, each behind a password."""
     ports = master_port, replica_port, sentinel_port = free_port(), free_port(), free_port()
     data = ['save ""', f'requirepass "{PASSWORD}"', f'masterauth "{PASSWORD}"', "repl-diskless-sync-delay 0"]
     watch = [
@@ -165,30 +168,50 @@ def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_la
     with contextlib.ExitStack() as stack:
         process = stack.enter_context(serve(tmp_path, [f"port {master_port}", *data]))
         wait_until(lambda: attempt(master.ping))
-        stack.enter_context(
-            serve(tmp_path, [f"port {replica_port}", f"replicaof 127.0.0.1 {master_port}", *data])
-        )
+        follow = f"replicaof 127.0.0.1 {master_port}"
+        stack.enter_context(serve(tmp_path, [f"port {replica_port}", follow, *data]))
         wait_until(lambda: "online" in str(master.info("replication")))
         stack.enter_context(serve(tmp_path, watch, "--sentinel"))
         wait_until(lambda: attempt(lambda: sentinel.sentinel_slaves("main")))
         # The first Sentinel in the URL is down.
         hosts = f"127.0.0.1:{free_port()},127.0.0.1:{sentinel_port}"
         url = f"redis+sentinel://{LOGIN}{hosts}/main/1?sentinel_password={SENTINEL_PASSWORD}"
-        lab = make_lab(AGENTS, url=url, env=ENV, lease=2)
-        lab.script(script)
-        lab.start_worker(loglevel="DEBUG")
-        kept = begin(lab, "wait_for gate=failover")
-        master.set("mark", 1)
-        wait_until(lambda: replica.get("mark"))
+        yield SimpleNamespace(
+            url=url, master=master, replica=replica, sentinel=sentinel, kill_master=process.kill
+        )
 
-        replica.config_set("masterauth", "cut off")
-        master.client_kill_filter(_type="replica")
-        lost = lab.client.submit("plain", "echo text=lost")
-        process.kill()
-        lab.open_gate("failover")
 
-        assert (answer(kept), len(starts(lab, kept))) == ("failover", 1)
-        assert replica.info("replication")["role"] == "master"
-        with pytest.raises(NotFoundError):
-            lost.result(60)
-        assert_works_and_keeps_secrets(lab)
+def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_lab, trio):
+    lab = make_lab(AGENTS, url=trio.url, env=ENV, lease=2)
+    lab.script(script)
+    lab.start_worker(loglevel="DEBUG")
+    kept = begin(lab, "wait_for gate=failover")
+    trio.master.set("mark", 1)
+    wait_until(lambda: trio.replica.get("mark"))
+
+    trio.replica.config_set("masterauth", "cut off")
+    trio.master.client_kill_filter(_type="replica")
+    lost = lab.client.submit("plain", "echo text=lost")
+    trio.kill_master()
+    lab.open_gate("failover")
+
+    assert (answer(kept), len(starts(lab, kept))) == ("failover", 1)
+    assert trio.replica.info("replication")["role"] == "master"
+    with pytest.raises(NotFoundError):
+        lost.result(60)
+    assert_works_and_keeps_secrets(lab)
+
+
+def test_clients_leave_the_old_master_a_second_after_a_planned_failover(trio):
+    async def submit_with_both():
+        async with AsyncClient(trio.url) as other:
+            await other.overview()
+            client.overview()
+            old = trio.sentinel.sentinel_master("main")["port"]
+            wait_until(lambda: attempt(lambda: trio.sentinel.execute_command("SENTINEL FAILOVER main")))
+            wait_until(lambda: trio.sentinel.sentinel_master("main")["port"] != old)
+            await asyncio.sleep(1.1)
+            return {client.submit("plain", "Go").id, (await other.submit("plain", "Go")).id}
+
+    with Client(trio.url) as client, Client(trio.url) as newcomer:
+        assert asyncio.run(submit_with_both()) == {info.id for info in newcomer.runs()}

@@ -1,9 +1,9 @@
 """Runs store operations against Redis, blocking or on an event loop."""
 
 import asyncio
+import contextlib
 import os
 import time
-from collections.abc import Callable
 from typing import Any
 
 import redis
@@ -24,11 +24,12 @@ from celeriac.store.urls import Address, parse
 
 _REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError, "store": StoreError}
 _PASSING = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "read only")
+_MASTER_CHECK_SECONDS = 1.0
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
 
 
-def _factory(library: Any, address: Address) -> Callable[[], Any]:
-    """Makes unconnected connections of `redis` or `redis.asyncio`."""
+def _pool(library: Any, address: Address) -> Any:
+    """A pool of `redis` or `redis.asyncio`, used only to make connections and to ask Sentinel."""
     options = {**_DEFAULTS, **address.options, "decode_responses": False, "max_connections": 2**31}
     if address.sentinels:
         sentinel_options = {"password": address.sentinel_password, "socket_timeout": 1, "retry": None}
@@ -45,7 +46,7 @@ def _factory(library: Any, address: Address) -> Callable[[], Any]:
     except TypeError as error:
         option = str(error).rpartition("argument ")[2]
         raise ConfigError(f"The Redis URL has an option that does not apply: {option}") from None
-    return lambda: pool.make_connection()
+    return pool
 
 
 def server_time() -> Op[float]:
@@ -58,10 +59,11 @@ class _Base:
 
     def __init__(self, url: str, library: Any) -> None:
         self.address = parse(url)
-        self._connect = _factory(library, self.address)
+        self._pool = _pool(library, self.address)
         self._idle: list[Any] = []
         self._pid = os.getpid()
         self._connected = False
+        self._master_checked = 0.0
 
     def has_connected(self) -> bool:
         return self._connected
@@ -72,7 +74,17 @@ class _Base:
         try:
             return self._idle.pop()
         except IndexError:
-            return self._connect()
+            return self._pool.make_connection()
+
+    def _master_check_is_due(self) -> bool:
+        """After a planned failover the old master takes writes for ten seconds more, and they are lost."""
+        due = time.monotonic() - self._master_checked > _MASTER_CHECK_SECONDS
+        if due:
+            self._master_checked = time.monotonic()
+        return due
+
+    def _has_left(self, connection: Any) -> bool:
+        return bool(self._pool.master_address != (connection.host, connection.port))
 
     def _explain(self, error: exceptions.RedisError) -> Exception:
         text = redact(str(error))
@@ -125,6 +137,8 @@ class Connection(_Base):
     def _send(self, command: Command) -> Any:
         connection = self._take()
         try:
+            if self.address.sentinels and connection.is_connected:
+                self._follow_master(connection)
             while True:
                 reused = connection.is_connected
                 try:
@@ -152,6 +166,13 @@ class Connection(_Base):
             raise
         finally:
             self._idle.append(connection)
+
+    def _follow_master(self, connection: Any) -> None:
+        if self._master_check_is_due():
+            with contextlib.suppress(exceptions.RedisError):
+                self._pool.get_master_address()
+        if self._has_left(connection):
+            connection.disconnect()
 
     def close(self) -> None:
         while self._idle:
@@ -183,6 +204,8 @@ class AsyncConnection(_Base):
     async def _send(self, command: Command) -> Any:
         connection = self._take()
         try:
+            if self.address.sentinels and connection.is_connected:
+                await self._follow_master(connection)
             while True:
                 reused = connection.is_connected
                 try:
@@ -204,6 +227,13 @@ class AsyncConnection(_Base):
             raise
         finally:
             self._idle.append(connection)
+
+    async def _follow_master(self, connection: Any) -> None:
+        if self._master_check_is_due():
+            with contextlib.suppress(exceptions.RedisError):
+                await self._pool.get_master_address()
+        if self._has_left(connection):
+            await connection.disconnect(nowait=True)
 
     async def close(self) -> None:
         while self._idle:
