@@ -56,6 +56,7 @@ def test_a_redis_that_is_down_is_one_line_without_its_password(shell):
     url = f"redis://:hunter2hunter2@127.0.0.1:{free_port()}/0"
     refusal = shell.refusal("submit", "helper", "Hi", CELERIAC_REDIS_URL=url)
     assert "Cannot use Redis at 127.0.0.1" in refusal and "hunter2" not in refusal
+    assert shell.refusal("flower", "--port", 0, CELERIAC_REDIS_URL=url) == refusal
     assert "Unhealthy" in shell.run("health", status=1, CELERIAC_REDIS_URL=url).stdout
 
 

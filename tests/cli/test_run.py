@@ -61,6 +61,14 @@ def test_the_files_that_init_writes_run_on_a_redis_with_no_workers(shell, redis_
     assert "Nothing was written" in shell.refusal("init", "new")
 
 
+def test_the_demo_gives_its_job_to_the_model_that_is_named(shell):
+    with ScriptedModel([Call("read_file", {"path": "errors.py"}), "Read."]) as model:
+        done = shell.run("demo", "--model", "openai:real", "--base-url", model.base_url)
+    assert done.stdout == "Read.\n" and "scripted" not in done.stderr
+    assert model.requests[-1]["model"] == "real"
+    assert "class MessageError" in model.requests[-1]["messages"][-1]["content"]
+
+
 def test_a_tool_that_cannot_be_imported_is_one_line_and_leaves_nothing(project):
     (project.folder / "tasks.py").write_text("import no_such_module")
     assert "no_such_module" in project.refusal("run", "agents.json", "Hi")

@@ -13,6 +13,7 @@ from tornado.ioloop import IOLoop, PeriodicCallback
 from tornado.options import options
 from tornado.web import OutputTransform
 
+from celeriac import Client
 from celeriac.errors import ConfigError
 from celeriac.redaction import keep_secret, redact
 from celeriac.settings import Settings
@@ -42,6 +43,8 @@ class Dashboard:
         self, settings: Settings, host: str, port: int | None, user: str, password: str | None
     ) -> None:
         check_exposure(host, password)
+        with Client(settings.redis_url, namespace=settings.namespace) as client:
+            client.overview()  # With a wrong URL, Flower itself would show empty pages and no reason.
         options.tasks_columns = "name,args,state,received,runtime,worker"
         try:
             command.apply_env_options()

@@ -58,7 +58,6 @@ def up(
     check_exposure(host, password)
     agents = activate_file(file)
     with _ending_the_process(), deployment() as settings, Client(settings.redis_url) as client:
-        client.overview()
         dashboard = Dashboard(settings, host, port, user, password)
         with Workers(
             settings,

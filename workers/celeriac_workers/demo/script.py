@@ -27,7 +27,7 @@ def reply(body: dict[str, Any]) -> Reply:
     if unread and body.get("tool_choice") != "none":
         return Reply(calls=[Call("read_file", {"path": name}) for name in unread[:_BATCH]])
     left = f"\n\nThe tool limit came before: {', '.join(unread)}." if unread else ""
-    return Reply(f"The modules of Python's email package:\n\n{written}{left}", chunk_delay=0.003)
+    return Reply(f"The modules of Python's email package:\n\n{written}{left}")
 
 
 def _take_notes(text: str) -> dict[str, str]:
