@@ -11,7 +11,7 @@ from celeriac_workers.cli.output import call_text, note
 if TYPE_CHECKING:
     from celeriac import Run
 
-ExecutionId = Annotated[str | None, Argument(metavar="[EXECUTION_ID]", help="As `status RUN` lists it.")]
+ExecutionId = Annotated[str | None, Argument(metavar="EXECUTION_ID", help="As `status RUN` lists it.")]
 Every = Annotated[bool, Option("--all", help="Every call that waits now.")]
 
 

@@ -16,7 +16,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Session = Annotated[str | None, Option(metavar="ID", help="The session to continue or start.")]
 Model = Annotated[str | None, Option(metavar="SPEC", help="The model to use, such as openai:gpt-4o.")]
 BaseUrl = Annotated[str | None, Option(metavar="URL", help="Where the model is served.")]
-Prompt = Annotated[str | None, Argument(metavar="[PROMPT]", help="Default, or -: standard input.")]
+Prompt = Annotated[str | None, Argument(metavar="PROMPT", help="Default, or -: standard input.")]
 PromptFile = Annotated[Path | None, Option(metavar="FILE", help="Read the prompt from a file.")]
 History = Annotated[
     Path | None, Option(metavar="FILE", help="OpenAI-format messages that start the session.")

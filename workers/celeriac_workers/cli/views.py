@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def status(
-    run_id: Annotated[str | None, Argument(metavar="[RUN]", help="A run's id.")] = None, as_json: Json = False
+    run_id: Annotated[str | None, Argument(metavar="RUN", help="A run's id.")] = None, as_json: Json = False
 ) -> None:
     """Show one run, or the workers and queues."""
     with connected() as client:
