@@ -50,13 +50,10 @@ def register_tasks(app: Celery, agents_file: str | os.PathLike[str]) -> None:
 
 
 def load_runtime(agents_file: Path) -> "Runtime":
-    from celeriac.config import activate, parse_model
+    from celeriac.config import activate
     from celeriac_tasks.runtime import Runtime
 
-    agents = activate(agents_file)
-    if spec := os.environ.get("CELERIAC_MODEL_OVERRIDE"):
-        model = parse_model(spec)
-        agents = {name: agent.model_copy(update={"model": model}) for name, agent in agents.items()}
+    agents = activate(agents_file)  # First, since the .env beside the file may hold settings.
     return Runtime(Settings.from_env(), agents)
 
 
