@@ -109,14 +109,15 @@ def main():
         lab.start_workers(*["all"] * WORKERS)
         sizes = soak(lab, server, target)
         totals, left = lab.client.overview().totals, leftover_keys(server, lab.namespace)
-    growth = sizes[-1] / sizes[1]
+    # Thread pools, connection pools and bounded caches fill during the first half.
+    growth = sizes[-1] / sizes[4]
     print(
         ", ".join(
             f"{totals.get(name, 0):,.0f} {name}"
             for name in ("runs_completed", "runs_cancelled", "compactions")
         )
     )
-    print(f"Worker memory, last tenth against second: {growth:.3f} (at most {ALLOWED_GROWTH})")
+    print(f"Worker memory, last tenth against fifth: {growth:.3f} (at most {ALLOWED_GROWTH})")
     print(f"Keys left after deleting the sessions: {len(left)}", *left[:10])
     print(f"Took {time.monotonic() - started:.0f} s")
     return 0 if growth <= ALLOWED_GROWTH and not left else 1

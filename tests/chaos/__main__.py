@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+from tests.chaos.faults import KINDS
 from tests.chaos.harness import LEASE, run_chaos
 from tests.faults.backlog import run_backlog
 
@@ -28,9 +29,10 @@ def _show(report):
     print(f"Events {_counts(report.events)}\n")
     for promise, cases in report.violations.items():
         print(f"{len(cases):6}  {promise}", *cases[:10], sep="\n          ")
-    print(f"\n{f'Recovery in seconds, with a lease of {LEASE}':50} count median   most")
+    print(f"\n{f'Recovery in seconds, with a lease of {LEASE}':50} count median   most  within two leases")
     for name, times in report.recovery.items():
-        print(f"{name:50}{len(times):6}{statistics.median(times):7.2f}{max(times):7.2f}")
+        quick = sum(seconds <= 2 * LEASE for seconds in times)
+        print(f"{name:50}{len(times):6}{statistics.median(times):7.2f}{max(times):7.2f}{quick:19}")
 
 
 def _backlog_holds(folder, jobs):
@@ -49,14 +51,16 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--faults", type=int, default=105)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--gap", type=float, default=1, help="seconds between faults")
     parser.add_argument("--workers", type=int, default=3, help="at least 2")
     parser.add_argument(
         "--backlog", type=int, default=10_000, help="jobs to queue with no worker; 0 skips this"
     )
     parser.add_argument("--no-fencing", action="store_true", help="show that the checker notices")
     options = parser.parse_args()
-    if min(options.runs, options.faults, options.workers - 1) < 1:
-        parser.error("it takes at least one run, one fault and two workers")
+    if min(options.runs, options.faults, options.workers - 1) < 1 or options.gap <= 0:
+        parser.error("it takes at least one run, one fault, two workers and a gap above 0")
     folder, started = Path(tempfile.mkdtemp(prefix="chaos-")), time.monotonic()
     print(f"Seed {options.seed}; logs in {folder}", flush=True)
     report = run_chaos(
@@ -65,6 +69,8 @@ def main():
         runs=options.runs,
         fault_count=options.faults,
         workers=options.workers,
+        kinds=options.kinds,
+        gap=options.gap,
         fencing=not options.no_fencing,
     )
     _show(report)

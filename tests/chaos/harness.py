@@ -17,7 +17,6 @@ from tests.support.lab import Lab
 from tests.support.servers import RedisServer, wait_until
 
 LEASE = 2
-_SECONDS_BETWEEN_FAULTS = 1.0
 _SECONDS_TO_SETTLE = 90
 
 
@@ -35,7 +34,9 @@ class Report:
         return {promise: cases for promise, cases in self.violations.items() if cases}
 
 
-def run_chaos(folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, weights=None, fencing=True):
+def run_chaos(
+    folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, gap=1.0, weights=None, fencing=True
+):
     """The seed fixes the jobs, the faults and their order. What each fault hits depends on timing."""
     jobs = workload.plan_jobs(seed, runs, weights or workload.WEIGHTS, LEASE)
     model = workload.Model(seed, jobs)
@@ -46,7 +47,7 @@ def run_chaos(folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, w
         lab.script(model)
         command = None if fencing else altered_worker(lab, "unfenced")
         saboteur = faults.Saboteur(lab, server, seed, LEASE, workers, command)
-        _play(Users(lab.client, jobs, seed), saboteur, saboteur.schedule(kinds, fault_count), lab.client)
+        _play(Users(lab.client, jobs, seed), saboteur, saboteur.schedule(kinds, fault_count), gap, lab.client)
 
         checker = Checker(lab, jobs, model.requests)
         violations = checker.check()
@@ -63,7 +64,7 @@ def run_chaos(folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, w
     )
 
 
-def _play(users, saboteur, schedule, client):
+def _play(users, saboteur, schedule, gap, client):
     """Jobs arrive all the while, so that every fault finds work in progress."""
     stop = threading.Event()
     allowed = 0.0
@@ -71,7 +72,7 @@ def _play(users, saboteur, schedule, client):
     def act():
         progress = 0.0
         while not stop.wait(0.05):
-            progress = min(allowed, progress + 0.05 / len(schedule))
+            progress = min(allowed, progress + 0.05 / gap / len(schedule))
             users.act(progress)
 
     with ThreadPoolExecutor(1) as pool:
@@ -79,7 +80,7 @@ def _play(users, saboteur, schedule, client):
         try:
             for number, kind in enumerate(schedule, 1):
                 allowed = min(1, (number + 0.5) / len(schedule))
-                time.sleep(_SECONDS_BETWEEN_FAULTS)
+                time.sleep(gap)
                 saboteur.inject(kind)
             saboteur.wait_for_pauses()
             deadline = time.monotonic() + _SECONDS_TO_SETTLE

@@ -1,5 +1,6 @@
 """How long work stood still after a fault."""
 
+import math
 from collections import defaultdict
 from itertools import pairwise
 
@@ -20,22 +21,14 @@ def recovery_times(faults, requests, checker):
 
     times = defaultdict(list)
     outages = [fault for fault in faults if fault.kind == "restart_redis"]
-    setbacks = [fault for fault in faults if fault.kind in ("restart_redis", "empty_queues")]
     for tries in attempts.values():
         for (begun, worker), (resumed, _) in pairwise(sorted(tries)):
             hits = [f for f in faults if f.kind in ("kill", "pause") and f.worker == worker]
             if hit := next((fault for fault in hits if begun <= fault.start <= resumed), None):
-                times[_label(hit, resumed, setbacks, len(tries) > 2)].append(resumed - hit.start)
-    commits = sorted(event.time for r in checker.records for event in r.events if event.type == "model_call")
+                times[f"{hit.kind}, to the step's takeover"].append(resumed - hit.start)
     for outage, following in pairwise([*outages, None]):
-        until = following.start if following else commits[-1]
+        until = following.start if following else math.inf
         turns = [request.start for request in requests if outage.end < request.start < until]
         if turns:
             times["Redis is back, to the next model request"].append(min(turns) - outage.end)
     return dict(sorted(times.items()))
-
-
-def _label(hit, resumed, setbacks, several):
-    if several or any(fault.start < resumed and hit.start < fault.end for fault in setbacks):
-        return "kill or pause, to takeover, with further faults"
-    return f"{hit.kind}, to takeover"

@@ -53,7 +53,7 @@ class Relay:
                 self._stopped.wait(_PAUSE_SECONDS)
 
     def _queue(self, name: str) -> Any:
-        # Indexing would also make this worker consume the queue.
+        # Indexing would add the queue to a user's app, or fail where that creates no missing queues.
         queues = self._app.amqp.queues
         return queues.get(name) or queues.new_missing(name)
 

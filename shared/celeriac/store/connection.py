@@ -124,8 +124,12 @@ class Connection(_Base):
         try:
             request = next(op)
             while True:
+                if not isinstance(request, tuple):
+                    time.sleep(request)
+                    request = op.send(None)
+                    continue
                 try:
-                    reply = self._send(request) if isinstance(request, tuple) else time.sleep(request)
+                    reply = self._send(request)
                 except exceptions.RedisError as error:
                     request = op.throw(self._explain(error))
                 else:
