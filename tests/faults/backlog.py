@@ -16,7 +16,7 @@ class Backlog:
     seconds_to_drain: float
 
 
-def run_backlog(folder, *, jobs, idle_seconds, lease, workers):
+def run_backlog(folder, *, jobs, idle_seconds, lease, workers, **options):
     """Each job is one step, so it needs one message."""
     with RedisServer(folder) as server, Lab(server.url, folder, [{"id": "plain"}], lease=lease) as lab:
         lab.script(lambda request: "Done.")
@@ -25,6 +25,6 @@ def run_backlog(folder, *, jobs, idle_seconds, lease, workers):
         runs = [lab.client.submit("plain", "Go") for _ in range(jobs)]
         time.sleep(idle_seconds)
         idle, started = messages_published(server), time.monotonic()
-        lab.start_workers(*["all"] * workers)
+        lab.start_workers(*["all"] * workers, **options)
         completed = sum(run.result(120).content == "Done." for run in runs)
         return Backlog(idle, messages_published(server), completed, time.monotonic() - started)

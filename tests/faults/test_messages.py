@@ -50,7 +50,7 @@ def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab, redis_s
 
 
 def test_backlog_with_no_worker_does_not_multiply_and_then_finishes(tmp_path):
-    outcome = run_backlog(tmp_path, jobs=300, idle_seconds=3, lease=1, workers=1)
+    outcome = run_backlog(tmp_path, jobs=300, idle_seconds=3, lease=1, workers=1, concurrency=8)
     assert (outcome.messages_while_idle, outcome.completed) == (300, 300)
     # On a loaded machine, a step can lose its short lease.
     assert outcome.messages < 400

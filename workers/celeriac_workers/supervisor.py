@@ -38,6 +38,8 @@ class _Child:
             options = json.dumps({**self._options, "supervisor": theirs.fileno()})
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "celeriac_workers.process", options],
+                # glibc gives threads heaps of their own, which gains nothing under the GIL and lets memory creep.
+                env={"MALLOC_ARENA_MAX": "2", **os.environ},
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
             )
