@@ -8,6 +8,7 @@ from celery import Celery
 
 from celeriac.errors import ConfigError
 from celeriac.settings import Settings
+from celeriac_workers.batching import EventBatches, MessageBatches
 from celeriac_workers.broker import broker_config
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def create_app(settings: Settings) -> Celery:
         control_exchange=settings.namespace,
         **config,
     )
+    app.steps["consumer"].update((EventBatches, MessageBatches))
     return app
 
 

@@ -19,7 +19,7 @@ from celeriac.store.sessions import SessionOps
 
 History = Sequence[Mapping[str, Any]]
 
-_POLL_SECONDS = 2.0
+_POLL_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.25
 # Each limit's least value, and whether it is a whole number.
 _LIMITS = {
