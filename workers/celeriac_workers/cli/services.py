@@ -12,7 +12,7 @@ from typer import Exit, Option
 
 from celeriac.errors import CeleriacError
 from celeriac_workers.cli.options import File
-from celeriac_workers.cli.output import EXIT_FAILED, counted, line, note, report, worker_log
+from celeriac_workers.cli.output import EXIT_FAILED, counted, line, report, worker_log
 
 LOOPBACK = "127.0.0.1"
 
@@ -91,24 +91,19 @@ def worker(
     loglevel: LogLevel = "warning",
 ) -> None:
     """Run a Celery worker until stopped."""
-    from celeriac_workers.stack import deployment, worker_environment
-    from celeriac_workers.supervisor import run_worker
+    from celeriac_workers.serve import become_supervisor
 
     names = [part.strip() for each in queues or () for part in each.split(",") if part.strip()]
-    with suppress(KeyboardInterrupt), deployment() as settings:
-        os.environ.update(worker_environment(settings))
-        note(f"Starting a worker for {', '.join(names) or role} on {settings.redis_url}")
-        status = run_worker(
-            file,
-            role=role,
-            concurrency=concurrency,
-            pool=pool,
-            processes=processes,
-            queues=names or None,
-            name=name,
-            loglevel=loglevel,
-        )
-        raise Exit(status)
+    become_supervisor(
+        agents_file=str(file),
+        role=role,
+        concurrency=concurrency,
+        pool=pool,
+        processes=processes,
+        queues=names or None,
+        name=name,
+        loglevel=loglevel,
+    )
 
 
 def flower(
