@@ -6,7 +6,8 @@ import os
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
-from queue import Empty
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from celeriac_tasks.leases import Lease, LeaseLostError
@@ -51,7 +52,29 @@ class _SharedLoop:
                 self._loop = None
 
 
+class _Threads:
+    """Reuses tool threads. Unlike an executor's, they are unbounded and a hung one does not block exit."""
+
+    def __init__(self) -> None:
+        self._idle: list[SimpleQueue[Callable[[], None]]] = []
+        os.register_at_fork(after_in_child=self._idle.clear)
+
+    def submit(self, work: Callable[[], None]) -> None:
+        try:
+            inbox = self._idle.pop()
+        except IndexError:
+            inbox = SimpleQueue()
+            threading.Thread(target=self._serve, args=(inbox,), name="tool", daemon=True).start()
+        inbox.put(work)
+
+    def _serve(self, inbox: SimpleQueue[Callable[[], None]]) -> None:
+        while True:
+            inbox.get()()
+            self._idle.append(inbox)
+
+
 _shared_loop = _SharedLoop()
+_threads = _Threads()
 
 
 def _returning(value: Any) -> Callable[[], Any]:
@@ -72,27 +95,28 @@ def wait_for(awaitable: Awaitable[Any]) -> Any:
 
 
 class Call:
-    """One call of a tool, in its own thread or on the shared loop."""
+    """One call of a tool, in a thread to itself or on the shared loop."""
 
     def __init__(self, function: Callable[[], Any], is_async: bool, lease: Lease) -> None:
         self._lease = lease
         self._future: Future[Callable[[], Any]] | None = None
-        self._thread: threading.Thread | None = None
+        self._running = threading.Lock()
         if is_async:
             self._future = _shared_loop.submit(function)
             self._future.add_done_callback(
                 lambda done: None if done.cancelled() else lease.inbox.put(done.result())
             )
         else:
-            run = contextvars.copy_context().run
-            self._thread = threading.Thread(target=run, args=(self._run, function), name="tool", daemon=True)
-            self._thread.start()
+            self._running.acquire()
+            _threads.submit(partial(contextvars.copy_context().run, self._run, function))
 
     def _run(self, function: Callable[[], Any]) -> None:
         try:
-            self._lease.inbox.put(_returning(function()))
+            outcome = _returning(function())
         except BaseException as error:
-            self._lease.inbox.put(_raising(error))
+            outcome = _raising(error)
+        self._running.release()
+        self._lease.inbox.put(outcome)
 
     def result(self, timeout: float | None, stop: threading.Event) -> Any:
         """Return or raise what the call did. On a time-out or a lost lease, set `stop` and give the call up."""
@@ -111,6 +135,4 @@ class Call:
 
     def outlives(self, seconds: float) -> bool:
         """Whether a plain call that was given up is still running after this long."""
-        if self._thread:
-            self._thread.join(seconds)
-        return bool(self._thread and self._thread.is_alive())
+        return not self._running.acquire(timeout=seconds)

@@ -61,7 +61,9 @@ def _ask(channel: Any) -> None:
     if queues := channel._queue_cycle.consume(len(channel.active_queues)):
         room = min(channel.qos.can_consume_max_estimate() or 1, _MOST_MESSAGES)
         channel._in_poll, channel._brpop_sent_at = channel.client.connection, time.monotonic()
-        channel._in_poll.send_command("BLMPOP", channel.brpop_timeout, len(queues), *queues, "RIGHT", "COUNT", room)
+        channel._in_poll.send_command(
+            "BLMPOP", channel.brpop_timeout, len(queues), *queues, "RIGHT", "COUNT", room
+        )
 
 
 def _receive(channel: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import faulthandler
+import gc
 import json
 import logging
 import os
@@ -112,6 +113,9 @@ def main() -> int:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
         return 2
     supervisor.send(b"1")
+    # What is loaded by now stays for good, so the collector need not walk it again and again.
+    gc.freeze()
+    gc.set_threshold(10_000)
     worker.start()
     return int(worker.exitcode or 0)
 

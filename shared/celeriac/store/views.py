@@ -1,14 +1,12 @@
 """A session's context as stored, and a worker's cache of the contexts that it has read."""
 
-import threading
-import time
-from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from celeriac.codec import decode_message, dumps, loads, message_from_dict, message_to_dict
 from celeriac.messages import Message
+from celeriac.recent import Recent
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,38 +74,14 @@ class ViewCache:
     """Spares a run's next turn from reading and parsing its whole context again."""
 
     def __init__(self, max_bytes: int = 32 * 2**20, max_runs: int = 1000, max_seconds: float = 30) -> None:
-        self._entries: OrderedDict[str, tuple[View, str, float]] = OrderedDict()
-        self._lock = threading.Lock()
-        self._size = 0
-        self._max_bytes = max_bytes
-        self._max_runs = max_runs
-        self._max_seconds = max_seconds
+        self._recent: Recent[tuple[View, str]] = Recent(max_bytes, max_runs, max_seconds)
 
     def get(self, run_id: str) -> tuple[View, str] | None:
         """The view, and the id of the run's newest event when it was read."""
-        entry = self._entries.get(run_id)
-        return entry and entry[:2]
+        return self._recent.get(run_id)
 
     def put(self, run_id: str, view: View, event_id: str) -> None:
-        with self._lock:
-            self._remove(run_id)
-            if view.size > self._max_bytes:
-                return  # It would push out every other view, and then itself.
-            now = time.monotonic()
-            self._entries[run_id] = view, event_id, now
-            self._size += view.size
-            while self._entries:
-                oldest, (_, _, stored) = next(iter(self._entries.items()))
-                # Most runs end on another worker, so only its age shows that a view is no longer needed.
-                is_stale = now - stored > self._max_seconds
-                if not (is_stale or self._size > self._max_bytes or len(self._entries) > self._max_runs):
-                    break
-                self._remove(oldest)
+        self._recent.put(run_id, (view, event_id), view.size)
 
     def discard(self, run_id: str) -> None:
-        with self._lock:
-            self._remove(run_id)
-
-    def _remove(self, run_id: str) -> None:
-        if entry := self._entries.pop(run_id, None):
-            self._size -= entry[0].size
+        self._recent.pop(run_id)

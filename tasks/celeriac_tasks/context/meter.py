@@ -1,7 +1,5 @@
 """Measures messages, and cuts text to a number of tokens."""
 
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,6 +8,7 @@ from celeriac.errors import ConfigError
 from celeriac.excerpts import head_and_tail
 from celeriac.imports import import_object
 from celeriac.messages import Message
+from celeriac.recent import Recent
 from celeriac.tokens import EstimatingCounter, TokenCounter
 from celeriac_tasks.context.base import ContextError
 
@@ -21,7 +20,6 @@ _MAX_TOKENS = 2_000_000
 class _Counted(NamedTuple):
     messages: list[Message]
     sizes: list[int]
-    total: int
 
 
 class _Guarded:
@@ -58,9 +56,7 @@ class Meter:
         spec = config.token_counter
         self._counter: TokenCounter = _Guarded(spec) if spec else EstimatingCounter(config.chars_per_token)
         self.text = self._counter.count_string
-        self._seen: OrderedDict[int, _Counted] = OrderedDict()
-        self._held = 0
-        self._lock = threading.Lock()
+        self._seen: Recent[_Counted] = Recent(_MAX_TOKENS, _MAX_CONTEXTS)
 
     def size(self, messages: Iterable[Message]) -> int:
         # One at a time, so that sizes add up whatever a counter charges for a request as a whole.
@@ -73,21 +69,15 @@ class Meter:
             return 0
         count = self._counter.count_tokens
         key = id(messages[0])
-        last = self._seen.get(key) or _Counted([], [], 0)
+        last = self._seen.get(key) or _Counted([], [])
         if messages[: len(last.messages)] == last.messages:
             sizes = last.sizes + [count([message]) for message in messages[len(last.messages) :]]
         else:
             known = dict(zip(map(id, last.messages), last.sizes, strict=True))
             sizes = [known.get(id(message)) or count([message]) for message in messages]
-        now = _Counted(messages, sizes, sum(sizes))
-        with self._lock:
-            if replaced := self._seen.pop(key, None):
-                self._held -= replaced.total
-            self._seen[key] = now
-            self._held += now.total
-            while len(self._seen) > _MAX_CONTEXTS or self._held > _MAX_TOKENS:
-                self._held -= self._seen.popitem(last=False)[1].total
-        return now.total
+        total = sum(sizes)
+        self._seen.put(key, _Counted(messages, sizes), total)
+        return total
 
     def longest(self, make: Callable[[int], str], chars: int, tokens: int) -> int:
         """About the largest n up to `chars` for which `make(n)` is within `tokens`. 0 if there is none."""

@@ -1,10 +1,11 @@
 """OpenAI Chat Completions, and any server that speaks it."""
 
 import re
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Message, Reasoning, ToolCall
+from celeriac.recent import Recent
 from celeriac_tasks.providers.adapter import HttpAdapter
 from celeriac_tasks.providers.base import ModelRequest
 from celeriac_tasks.providers.calls import BRIDGE, UNSIGNED_CALL, WireIds, wire_name
@@ -18,6 +19,16 @@ _LIMIT_KEYS = ("max_completion_tokens", "max_tokens")
 _NO_SYSTEM_ROLE = re.compile(
     r"system message must be at the beginning|does not support 'system'|system role (is )?not supported", re.I
 )
+_WORTH_KEEPING = 16
+_BYTES_PER_MESSAGE = 1000
+
+
+class _Converted(NamedTuple):
+    form: tuple[object, ...]
+    messages: list[Message]
+    wire: list[Json]
+    ids: WireIds
+    size: int
 
 
 class OpenAIChat(HttpAdapter):
@@ -36,6 +47,7 @@ class OpenAIChat(HttpAdapter):
 
     def __init__(self, model: ModelConfig) -> None:
         super().__init__(model)
+        self._converted: Recent[_Converted] = Recent(max_size=8 * 2**20, max_entries=256)
         name = model.name.lower().rpartition("/")[2]
         # OpenAI's reasoning models refuse max_tokens, and many other servers ignore its successor.
         if self.name == "openai" and (self.needs_key() or re.match(r"o\d|gpt-[5-9]", name)):
@@ -94,11 +106,33 @@ class OpenAIChat(HttpAdapter):
         return request
 
     def messages(self, request: ModelRequest) -> list[Json]:
-        ids, carrier = WireIds(self.valid_id), Carrier(request, self.name, self.accepts)
-        wire: list[Json] = []
-        if request.instructions:
-            wire.append({"role": self.first_system_role, "content": request.instructions})
-        for message in request.messages:
+        """A history that has only grown since its last request is converted from where that ended."""
+        messages, carrier = list(request.messages), Carrier(request, self.name, self.accepts)
+        # All that the conversion depends on, beside the messages.
+        form = (
+            request.instructions,
+            request.preserve_reasoning_as_text,
+            request.reasoning_text_chars,
+            self.wants_reasoning_field(carrier),
+            carrier.history_has_call,
+            self.first_system_role,
+            self.later_system_role,
+            self.bridged,
+        )
+        key = id(messages[0]) if messages else 0
+        done = self._converted.pop(key)
+        if not (done and done.form == form and messages[: len(done.messages)] == done.messages):
+            first = [{"role": self.first_system_role, "content": request.instructions}]
+            done = _Converted(form, [], first if request.instructions else [], WireIds(self.valid_id), 0)
+        wire, added = list(done.wire), messages[len(done.messages) :]
+        self._convert(added, wire, done.ids, carrier)
+        if len(messages) >= _WORTH_KEEPING:
+            size = done.size + sum(len(message.text) + _BYTES_PER_MESSAGE for message in added)
+            self._converted.put(key, _Converted(form, messages, wire, done.ids, size), size)
+        return wire
+
+    def _convert(self, messages: list[Message], wire: list[Json], ids: WireIds, carrier: Carrier) -> None:
+        for message in messages:
             role = message.role
             if role == "tool":
                 wire.append({"role": role, "tool_call_id": ids.of_result(message), "content": message.text})
@@ -110,7 +144,6 @@ class OpenAIChat(HttpAdapter):
                 )
             elif entry := self._assistant(message, ids, carrier):
                 wire.append(entry)
-        return wire
 
     def _assistant(self, message: Message, ids: WireIds, carrier: Carrier) -> Json | None:
         native, preface = carrier.carry(message) if message.reasoning else ([], "")
@@ -129,6 +162,10 @@ class OpenAIChat(HttpAdapter):
                 self._sign(message.tool_calls, calls)
         self.add_reasoning(entry, message, native, carrier)
         return entry
+
+    def wants_reasoning_field(self, carrier: Carrier) -> bool:
+        """Whether every assistant message of this request must have `reasoning_content`."""
+        return False
 
     def add_reasoning(self, entry: Json, message: Message, native: list[Reasoning], carrier: Carrier) -> None:
         """Put the blocks that go back natively into an assistant message."""

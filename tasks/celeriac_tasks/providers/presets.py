@@ -57,8 +57,11 @@ class DeepSeek(_Preset):
     accepts = "tool-use-only"
     _always_wants_field = False
 
+    def wants_reasoning_field(self, carrier: Carrier) -> bool:
+        return carrier.history_has_call or self._always_wants_field
+
     def add_reasoning(self, entry: Json, message: Message, native: list[Reasoning], carrier: Carrier) -> None:
-        if carrier.history_has_call or self._always_wants_field:
+        if self.wants_reasoning_field(carrier):
             entry["reasoning_content"] = "".join(block.text for block in native)
 
     def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
