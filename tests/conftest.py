@@ -1,9 +1,13 @@
 import contextlib
 
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from tests.support.lab import Lab
 from tests.support.servers import RedisServer
+
+# Hypothesis mixes in literals from whichever of our modules are loaded, which would undo its fixed seed.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

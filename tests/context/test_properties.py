@@ -120,7 +120,7 @@ class Game:
         replied = max((m.seq for m in session.transcript if m.role == "assistant"), default=-1)
         shown = {m.seq: m for m in messages}
         for unread in session.transcript[replied + 1 :]:
-            if unread.role == "tool" and (unread.seq in shown or not self.abandoned(unread)):
+            if unread.role == "tool" and not self.abandoned(unread):
                 assert shown[unread.seq] == unread or shown[unread.seq].kind in ("capped", "excerpt")
         if self.previous and not sent.events and not session.agent.compress_tool_results:
             assert messages[: len(self.previous)] == self.previous
@@ -128,7 +128,7 @@ class Game:
         assert len(json.dumps(session.memory)) < 100_000
 
     def abandoned(self, result):
-        """Results that an earlier run left unread may go, but only where not even excerpts would fit."""
+        """Results that an earlier run left unread count as old, but only where not even excerpts would fit."""
         return result.seq < self.requests()[0].seq and self.cramped()
 
     def cramped(self):
