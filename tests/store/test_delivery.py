@@ -25,6 +25,16 @@ def test_backlog_is_not_published_again_but_a_message_that_was_overtaken_is(stor
     assert lost.status() == "completed"
 
 
+def test_dead_workers_step_goes_before_the_backlog_which_is_not_published_again(store):
+    run, _ = store.start()
+    for _ in range(3):
+        store.client.submit("agent", "Go")
+    store.sweep(after=10 * LEASE)
+
+    assert store.take().run_id == run.id
+    assert republish(store, after=3600) == 0
+
+
 def test_emptied_queue_is_refilled(store):
     runs = [store.client.submit("agent", "Go") for _ in range(3)]
     store.redis.delete(f"{NAMESPACE}.turns")

@@ -10,7 +10,11 @@ end
 local function publish(run, step)
   local queue = ARGV[1] .. '.' .. step.queue
   local id = step.id .. '-' .. NOW
-  call('LPUSH', queue, '{"body":"[[\\"' .. step.id .. '\\",' .. NOW .. '],{},{}]",'
+  -- A dead worker's step has queued once, so it goes first. Its time is 0, or claiming it would make the
+  -- backlog that it passed look lost.
+  local push, published = 'LPUSH', NOW
+  if step.crashes then push, published = 'RPUSH', 0 end
+  call(push, queue, '{"body":"[[\\"' .. step.id .. '\\",' .. published .. '],{},{}]",'
     .. '"content-type":"application/json","content-encoding":"utf-8",'
     .. '"headers":{"lang":"py","task":"celeriac.' .. step.kind .. '","id":"' .. id .. '","root_id":"' .. run.id
     .. '","shadow":' .. cjson.encode(step.kind .. ':' .. (step.label or run.agent))
