@@ -14,8 +14,9 @@ demo: .venv-demo/.ready
 	.venv-demo/bin/celeriac demo
 
 # The tests mostly wait for other processes, so more of them run at once than there are cores.
+# Sorting files by their number of tests would leave the slowest for last.
 test: .venv-test/.ready
-	$(TEST)/pytest --numprocesses 4 --dist loadfile $(ARGS)
+	$(TEST)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # Adds a small real model, whose tests are skipped otherwise.
 test-live: .venv-test/.live
