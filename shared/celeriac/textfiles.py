@@ -56,7 +56,8 @@ def json_problem(error: json.JSONDecodeError) -> str:
         cause = "JSON has no comments"
     elif rest.startswith("```"):
         cause = "remove the Markdown fence"
-    elif rest.startswith(("]", "}")) and before.endswith(","):
+    # From Python 3.13 the error points at the comma, and before that at the bracket.
+    elif "trailing comma" in error.msg or (rest.startswith(("]", "}")) and before.endswith(",")):
         cause = "remove the comma before the closing bracket"
     else:
         cause = error.msg
