@@ -4,6 +4,8 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from celeriac.messages import Usage
+from celeriac.tokens import EstimatingCounter
 from celeriac_tasks.agents import Model
 from celeriac_tasks.providers.base import ModelReply, ModelRequest
 from celeriac_tasks.providers.pricing import cost_of
@@ -41,8 +43,16 @@ class _Deltas:
         self.emit()
 
 
+def _usage(model: Model, reply: ModelReply, estimated_tokens: int) -> Usage:
+    usage = reply.usage
+    if not usage.total_tokens:  # Some servers report none, and budgets must hold there too.
+        written = EstimatingCounter().count_tokens([reply.message])
+        usage = replace(usage, input_tokens=estimated_tokens, output_tokens=written)
+    return usage if usage.cost is not None else replace(usage, cost=cost_of(model.config, usage))
+
+
 def call_model(
-    job: Job[Any], model: Model, request: ModelRequest, *, show_text: bool
+    job: Job[Any], model: Model, request: ModelRequest, estimated_tokens: int, *, show_text: bool
 ) -> tuple[ModelReply, int]:
     """The reply and its milliseconds. Where the model's limits leave no permit, the step is parked instead."""
     if model.gate:
@@ -51,9 +61,7 @@ def call_model(
 
     def complete() -> ModelReply:
         reply = model.provider.complete(request, deltas or (lambda _: job.lease.check()))
-        if reply.usage.cost is None and (cost := cost_of(model.config, reply.usage)) is not None:
-            return replace(reply, usage=replace(reply.usage, cost=cost))
-        return reply
+        return replace(reply, usage=_usage(model, reply, estimated_tokens))
 
     spans, started = spans_of(job.runtime), time.monotonic()
     reply = spans.chat(job.step, model.config, complete) if spans else complete()

@@ -5,6 +5,7 @@ from typing import Any
 from celeriac.codec import usage_to_dict
 from celeriac.messages import Message, Usage
 from celeriac.store.steps import BatchStep
+from celeriac.tokens import count_approx_tokens
 from celeriac_tasks.logs import describe
 from celeriac_tasks.model_calls import call_model
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
@@ -29,8 +30,9 @@ def run(job: Job[BatchStep]) -> None:
     request = ModelRequest(
         step.payload["instructions"], [Message("user", step.payload["prompt"])], max_tokens=note["room"]
     )
+    tokens = count_approx_tokens(request.instructions + step.payload["prompt"])
     try:
-        reply, milliseconds = call_model(job, model, request, show_text=False)
+        reply, milliseconds = call_model(job, model, request, tokens, show_text=False)
     except ProviderError as error:
         if error.kind in ("throttled", "transient") and note["retries"] < model.config.max_retries:
             seconds = backoff(note["retries"], error.retry_after)

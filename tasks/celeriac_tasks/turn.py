@@ -30,7 +30,9 @@ def run(job: Job[TurnStep]) -> None:
         return job.commit(step.run_summaries, [(j.kind, {**asdict(j), "model": choice}) for j in plan.jobs])
 
     try:
-        reply, milliseconds = call_model(job, model, _request(job, plan), show_text=True)
+        reply, milliseconds = call_model(
+            job, model, _request(job, plan), plan.estimated_tokens, show_text=True
+        )
         report = {"turn": step.turns + 1, "model": model.label, "duration_ms": milliseconds}
         sizes = {"estimated_tokens": plan.estimated_tokens, "trigger_tokens": context.trigger}
         step.emit("model_call", {**report, **sizes, "usage": usage_to_dict(reply.usage)})

@@ -141,6 +141,16 @@ def test_token_budget_ends_the_run_before_the_next_model_call(lab):
     assert result.error == "Used 300 tokens; limits.max_total_tokens is 250"
 
 
+def test_budgets_hold_where_the_server_reports_no_usage(lab):
+    lab.script(lambda _: Reply(calls=[Call("echo", {"text": "a"})], usage={}))
+    run, result = lab.run("frugal")
+    estimates = [call["estimated_tokens"] for call in events_of(run, "model_call")]
+    assert result.error.endswith("limits.max_total_tokens is 250")
+    assert result.usage.input_tokens == sum(estimates) and result.usage.output_tokens > 0
+
+    assert lab.run("priced")[1].error.endswith("limits.max_cost is 0.3")
+
+
 def test_cost_budget_ends_the_run_before_the_next_model_call(lab):
     lab.script(spend)
     _, result = lab.run("priced")
