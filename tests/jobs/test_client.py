@@ -106,6 +106,11 @@ def test_deleted_session_takes_its_runs_along(lab):
         lab.client.session("gone").tool_output(f"{run.id}-2")
 
 
+def test_unknown_run_is_named_as_it_was_given(lab):
+    with pytest.raises(NotFoundError, match=r"the id no such/é$"):
+        lab.client.run("no such/é").status()
+
+
 def test_odd_text_stays_text(lab):
     odd = 'nul\0 escape\x1b[2J [bold]markup[/] lone\ud800 {braces} \\u0041 "quotes" 雪'
     lab.script(Call("echo", {"text": odd}), odd)

@@ -19,6 +19,7 @@ from celeriac.errors import (
     StoreUnavailableError,
 )
 from celeriac.redaction import redact
+from celeriac.store.ids import unescape
 from celeriac.store.scripts import Command, Op, T
 from celeriac.store.urls import Address, parse
 
@@ -90,7 +91,7 @@ class _Base:
         text = redact(str(error))
         if text.startswith("CELERIAC "):
             _, kind, message = text.split(" ", 2)
-            return _REFUSALS[kind](message)
+            return _REFUSALS[kind](unescape(message) if kind == "missing" else message)
         if isinstance(error, exceptions.NoScriptError):
             return error
         if isinstance(error, exceptions.AuthenticationError):
