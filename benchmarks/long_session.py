@@ -96,11 +96,12 @@ def main():
 
     times = script.times
     tenth = len(times) // 10
-    first, last = (times[tenth] - times[0]) / tenth, (times[-1] - times[-1 - tenth]) / tenth
+    tenths = [(times[at + tenth - 1] - times[at]) / (tenth - 1) for at in range(0, 10 * tenth, tenth)]
+    first, last = tenths[0], tenths[-1]
     print(f"{len(times)} turns and {summaries} summaries in {times[-1] - times[0]:.0f} s")
     print(f"Largest request: {script.largest} of {options.window} tokens; {refused} refused")
-    print(f"Time per turn: {first * 1000:.1f} ms in the first tenth, {last * 1000:.1f} ms in the last")
-    print(f"  ratio {last / first:.2f} (target: 1.2 or less)")
+    print("Time per turn in each tenth, ms:", *(f"{seconds * 1000:.1f}" for seconds in tenths))
+    print(f"  last against first {last / first:.2f} (target: 1.2 or less)")
     runs = max((len(cpu) - 1) // 10, 1)
     early, late = (
         (b - a) * 1000 / runs / TURNS_PER_RUN for a, b in (cpu[: runs + 1 : runs], cpu[-1 - runs :: runs])
