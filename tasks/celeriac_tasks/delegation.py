@@ -7,8 +7,6 @@ from celeriac.config.models import Agent
 from celeriac.limits import MAX_DELEGATION_DEPTH
 from celeriac.tools import Tool, ToolError
 
-NAME = "delegate_to_agent"
-
 
 class DelegateTool(Tool):
     """Marks the one tool that a step carries out itself, in the store, since no worker may wait for it."""
