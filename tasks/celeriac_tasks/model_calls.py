@@ -48,7 +48,7 @@ def _usage(model: Model, reply: ModelReply, estimated_tokens: int) -> Usage:
     if not usage.total_tokens:  # Some servers report none, and budgets must hold there too.
         written = EstimatingCounter().count_tokens([reply.message])
         usage = replace(usage, input_tokens=estimated_tokens, output_tokens=written)
-    return usage if usage.cost is not None else replace(usage, cost=cost_of(model.config, usage))
+    return replace(usage, cost=cost_of(model.config, usage))
 
 
 def call_model(
