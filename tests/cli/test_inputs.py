@@ -33,7 +33,7 @@ def test_prompts_and_batches_read_the_same_however_they_were_saved(tmp_path, enc
         (b'{"prompt": "a", "limits": {"max_tool_calls": -1}}', "max_tool_calls"),
         (b'{"prompt": "a", "idempotency_key": "k"}', "line 1 has the same idempotency key"),
         (b'"caf\xe9"', "code page"),
-        pytest.param(b"[" * 1_000_000, "nested too deeply", id="nesting"),
+        pytest.param(b"[" * 100_000, "nested too deeply", id="nesting"),
     ],
 )
 def test_one_bad_line_refuses_the_batch_and_is_named(tmp_path, line, cause):

@@ -151,7 +151,7 @@ def test_every_file_shape_and_encoding_gives_the_same_messages(write, shape, enc
         ('{"messages": []}\n{"messages": []}', "line 2: a second conversation"),
         ('{"role": "user", "role": "tool"}', "duplicate key 'role'"),
         ('[\n"é"]'.encode("cp1252"), "line 2: byte 0xE9"),
-        pytest.param("[" * 1_000_000, "nested too deeply", id="nesting"),
+        pytest.param("[" * 100_000, "nested too deeply", id="nesting"),
         (" \n", "is empty"),
     ],
 )

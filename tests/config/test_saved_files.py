@@ -120,7 +120,7 @@ def aliases(levels, width):
 PAST_A_LIMIT = {
     "size": ("a.yaml", lambda: "#" * (limits.MAX_AGENTS_FILE_BYTES + 1), "larger than the limit"),
     "yaml-depth": ("a.yaml", lambda: "[" * 100_000, "nested deeper"),
-    "json-depth": ("a.json", lambda: "[" * 1_000_000, "nested deeper"),
+    "json-depth": ("a.json", lambda: "[" * 100_000, "nested deeper"),
     "alias-depth": ("a.yaml", lambda: aliases(100, 1), "nested deeper"),
     "alias-bomb": ("a.yaml", lambda: aliases(12, 10), "with aliases expanded"),
     "alias-cycle": ("a.yaml", lambda: "agents: &a [*a]", "no complete anchor"),
