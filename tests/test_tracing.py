@@ -12,7 +12,7 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 from celeriac import Usage
 from celeriac.testing import Call, Failure, Reply
-from celeriac_tasks.tracing import spans_of
+from celeriac_tasks.tracing.setup import spans_of
 from tests.support.lab import tool_results
 from tests.support.servers import wait_until
 
@@ -33,7 +33,7 @@ async def query() -> str:
 
 def modules() -> list:
     # redis-py imports the metrics half of OpenTelemetry by itself, where that is installed.
-    tracing = ("opentelemetry.sdk.trace", "opentelemetry.exporter", "celeriac_tasks.spans")
+    tracing = ("opentelemetry.sdk.trace", "opentelemetry.exporter", "celeriac_tasks.tracing.spans")
     return [name for name in sys.modules if name.startswith(tracing)]
 """
 OWN_PROVIDER = """

@@ -10,7 +10,7 @@ from typing import Any
 from celery.events import EventReceiver
 
 from celeriac.settings import Settings
-from celeriac_workers.app import create_app
+from celeriac_workers.celery_app.app import create_app
 
 
 class _Subscriber(EventReceiver):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from celeriac import Client, load_agents
-from celeriac_tasks.agents import check_agent
+from celeriac_tasks.runtime.agents import check_agent
 from celeriac_workers import demo
 from tests.cli.shell import CELERIAC, REPOSITORY, Shell, request
 from tests.support.servers import free_port, server_binary, wait_until

@@ -8,10 +8,10 @@ import yaml
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from celeriac import limits
+from celeriac._support import bounds as limits
+from celeriac._support.textfiles import decode_text, read_text
 from celeriac.config import describe, load_agents, models
 from celeriac.errors import ConfigError, InputError
-from celeriac.textfiles import decode_text, read_text
 
 CLEAN = """\
 agents:

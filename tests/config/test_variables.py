@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from celeriac import redaction
+from celeriac._support import redaction
 from celeriac.config import activate, describe, load_agents
 
 SECRET = "sk-Very-Secret-123"

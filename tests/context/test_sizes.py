@@ -5,9 +5,9 @@ import sys
 import pytest
 
 from celeriac import EstimatingCounter, TokenCounter, context_limit, count_approx_tokens
+from celeriac._support.excerpts import head_and_tail
 from celeriac.config.models import ModelConfig
 from celeriac.errors import ConfigError
-from celeriac.excerpts import head_and_tail
 from celeriac.messages import Message, Reasoning, ToolCall
 from celeriac.windows import Window, resolve_window
 from celeriac_tasks.context.base import ContextError

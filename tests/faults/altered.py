@@ -44,7 +44,7 @@ def _alter(line, addition):
 
 
 if "TEST_ALTERATION" in os.environ:
-    from celeriac_workers.app import app_from_env
+    from celeriac_workers.celery_app.app import app_from_env
 
     _alter(*ALTERATIONS[os.environ["TEST_ALTERATION"]])
     app = app_from_env()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from celeriac_workers.supervisor import POOLS
+from celeriac_workers.processes.supervisor import POOLS
 from tests.faults.altered import celery_command
 from tests.faults.common import PLAIN, answer, call_the_prompt, starts
 from tests.support.lab import events_of

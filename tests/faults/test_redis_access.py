@@ -16,7 +16,7 @@ import trustme
 from celeriac import AsyncClient, Client, ConfigError, NotFoundError, StoreError, StoreUnavailableError
 from celeriac.settings import Settings
 from celeriac.testing import Failure
-from celeriac_workers.app import create_app
+from celeriac_workers.celery_app.app import create_app
 from tests.faults.altered import celery_command
 from tests.faults.common import PLAIN, answer, begin, call_the_prompt, starts
 from tests.support.servers import RedisServer, free_port, server_binary, wait_until

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from celeriac.settings import ROLES, Settings
-from celeriac_workers.app import create_app
+from celeriac_workers.celery_app.app import create_app
 from tests.faults.common import PLAIN, answer, begin, call_the_prompt, starts, worker_info
 from tests.support.lab import events_of
 from tests.support.servers import wait_until

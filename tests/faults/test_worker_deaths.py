@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from celeriac.testing import Call, Reply
-from celeriac_workers.supervisor import POOLS
+from celeriac_workers.processes.supervisor import POOLS
 from tests.faults.altered import celery_command
 from tests.faults.common import PLAIN, TOOLS, answer, begin, call_the_prompt, starts, worker_info
 from tests.support.lab import events_of, tool_results

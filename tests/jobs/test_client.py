@@ -8,7 +8,7 @@ import pytest
 
 import celeriac
 from celeriac import AsyncClient, Client, InputError, NotFoundError, StateError, StoreUnavailableError
-from celeriac.limits import MAX_PROMPT_CHARS, MAX_TOOL_OUTPUT_CHARS
+from celeriac._support.bounds import MAX_PROMPT_CHARS, MAX_TOOL_OUTPUT_CHARS
 from celeriac.testing import Call, Reply
 from tests.support.lab import events_of, tool_results
 from tests.support.servers import free_port, wait_until

@@ -6,7 +6,7 @@ from email.utils import formatdate
 import pytest
 
 from celeriac import StateError
-from celeriac.limits import MAX_CALLS_PER_TURN
+from celeriac._support.bounds import MAX_CALLS_PER_TURN
 from celeriac.testing import Call, Failure, Reply
 from tests.support.lab import events_of
 from tests.support.servers import wait_until

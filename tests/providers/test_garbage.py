@@ -11,10 +11,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from celeriac.limits import MAX_REPLY_BYTES
-from celeriac_tasks.providers import ProviderError, framing
-from celeriac_tasks.providers.failures import rejection
-from celeriac_tasks.providers.jsonio import dumps, loads
+from celeriac._support.bounds import MAX_REPLY_BYTES
+from celeriac_tasks.providers import ProviderError
+from celeriac_tasks.providers.wire import framing
+from celeriac_tasks.providers.wire.failures import rejection
+from celeriac_tasks.providers.wire.jsonio import dumps, loads
 from tests.providers.replies import EVENT_STREAM, REDACTED, SSE, aws_event, events_of, reply, sse, streamed
 from tests.providers.wire import DIALECTS, QUESTION, Response, answered, nodes, request_of
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from celeriac.codec import decode_message, encode_message
+from celeriac._support.codec import decode_message, encode_message
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Message, ToolSchema, result_of
 from celeriac_tasks.providers import ModelRequest, create_provider

@@ -7,7 +7,7 @@ import pytest
 
 import celeriac.store
 from celeriac import Message, NotFoundError, StoreUnavailableError
-from celeriac.limits import MAX_HISTORY_MESSAGES
+from celeriac._support.bounds import MAX_HISTORY_MESSAGES
 from celeriac.store import runs
 from celeriac.testing import Call
 from tests.store.driver import NAMESPACE, answer, release, result

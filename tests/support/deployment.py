@@ -15,7 +15,7 @@ from tests.support.servers import wait_until
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 _SUPERVISOR = (
-    "import json, sys; from celeriac_workers.supervisor import run_worker; "
+    "import json, sys; from celeriac_workers.processes.supervisor import run_worker; "
     "sys.exit(run_worker(sys.argv[1], **json.loads(sys.argv[2])))"
 )
 

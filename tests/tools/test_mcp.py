@@ -16,8 +16,8 @@ from celeriac.config.models import McpServer
 from celeriac.errors import ConfigError
 from celeriac.testing import Call
 from celeriac.tools import TOOL_NAME, ToolContext, ToolError
-from celeriac_tasks import mcp_tools as module
-from celeriac_tasks.mcp_tools import McpUnavailableError, close_connections, mcp_tools
+from celeriac_tasks.mcp import tools as module
+from celeriac_tasks.mcp.tools import McpUnavailableError, close_connections, mcp_tools
 from tests.support.lab import events_of, tool_results
 from tests.support.servers import wait_until
 

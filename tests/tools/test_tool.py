@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import pytest
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from celeriac._support.imports import import_object
 from celeriac.errors import ConfigError
-from celeriac.imports import import_object
 from celeriac.tools import ToolContext, ToolError, as_tools, render_result, tool
 
 if TYPE_CHECKING:

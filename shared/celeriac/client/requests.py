@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from celeriac import limits as bounds
+from celeriac._support import bounds
 from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
@@ -88,7 +88,7 @@ def submit(
         raise InputError(f"The agent id {agent_id!r} holds characters that cannot be printed")
     messages = []
     if history is not None:
-        from celeriac.history import from_openai
+        from celeriac.client.history import from_openai
 
         messages = from_openai(history, "history")
     return runs.submit(

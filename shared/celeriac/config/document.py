@@ -11,8 +11,8 @@ from typing import Any
 
 import yaml
 
-from celeriac.limits import MAX_AGENTS_FILE_DEPTH, MAX_AGENTS_FILE_NODES
-from celeriac.textfiles import json_problem
+from celeriac._support.bounds import MAX_AGENTS_FILE_DEPTH, MAX_AGENTS_FILE_NODES
+from celeriac._support.textfiles import json_problem
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[{}\[\]\n]|[^\s,:{}\[\]"]+')

@@ -5,6 +5,9 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from celeriac._support.bounds import MAX_AGENTS_FILE_BYTES
+from celeriac._support.redaction import keep_secret, keep_url_secret
+from celeriac._support.textfiles import read_text
 from celeriac.config.document import Fault, Node, parse
 from celeriac.config.masking import is_secret_name, secrets_of
 from celeriac.config.models import Agent
@@ -13,9 +16,6 @@ from celeriac.config.spellings import agent_settings, known_keys
 from celeriac.config.values import nearest
 from celeriac.config.variables import Variables, read_dotenv
 from celeriac.errors import ConfigError, InputError
-from celeriac.limits import MAX_AGENTS_FILE_BYTES
-from celeriac.redaction import keep_secret, keep_url_secret
-from celeriac.textfiles import read_text
 
 
 def load_agents(path: str | os.PathLike[str]) -> dict[str, Agent]:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from celeriac._support.redaction import MASK, redact
 from celeriac.config.models import Agent
 from celeriac.config.values import PROVIDERS
-from celeriac.redaction import MASK, redact
 
 _SECRET_WORD = re.compile(
     r"(key|token|secret|password|passwd|credentials?|authorization|cookie|(?<![a-z])(auth|pass|pat))(?![a-z])"

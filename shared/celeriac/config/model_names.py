@@ -4,10 +4,10 @@ import re
 
 from pydantic import ValidationError
 
+from celeriac._support.imports import is_import_spec
 from celeriac.config.models import ModelConfig
 from celeriac.config.values import PROVIDERS, choose, nearest, unknown_provider
 from celeriac.errors import ConfigError
-from celeriac.imports import is_import_spec
 
 # What follows the colon in Ollama's `mistral:7b` or Bedrock's `...-v2:0`.
 _TAG = r"(latest|instruct|text|chat|free|v?\d[\w.:-]*)"

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from celeriac.imports import is_import_spec
-from celeriac.limits import MAX_ID_CHARS
+from celeriac._support.bounds import MAX_ID_CHARS
+from celeriac._support.imports import is_import_spec
 
 PROVIDERS = (
     "openai",

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from dotenv.parser import parse_stream
 
+from celeriac._support.bounds import MAX_AGENTS_FILE_BYTES
+from celeriac._support.textfiles import read_text
 from celeriac.config.document import Fault, Node
 from celeriac.config.masking import is_secret_name
 from celeriac.errors import ConfigError
-from celeriac.limits import MAX_AGENTS_FILE_BYTES
-from celeriac.textfiles import read_text
 
 # Aliases and variables can both multiply a small file's text.
 _MAX_EXPANDED_CHARS = 4 * MAX_AGENTS_FILE_BYTES

@@ -10,6 +10,7 @@ import redis
 import redis.asyncio
 from redis import exceptions
 
+from celeriac._support.redaction import redact
 from celeriac.errors import (
     ConfigError,
     InputError,
@@ -18,7 +19,6 @@ from celeriac.errors import (
     StoreError,
     StoreUnavailableError,
 )
-from celeriac.redaction import redact
 from celeriac.store.ids import unescape
 from celeriac.store.scripts import Command, Op, T
 from celeriac.store.urls import Address, parse

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
-from celeriac.codec import loads
+from celeriac._support.codec import loads
 from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Overview, QueueInfo, WorkerInfo

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from celeriac.codec import decode_message, loads
+from celeriac._support.codec import decode_message, loads
 from celeriac.events import Event
 from celeriac.messages import Message, Usage
 from celeriac.store import ids

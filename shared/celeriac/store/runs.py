@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from celeriac.codec import decode_message, dumps, encode_message, loads
+from celeriac._support.codec import decode_message, dumps, encode_message, loads
 from celeriac.events import Event
 from celeriac.messages import Message, ToolCall, Usage
 from celeriac.results import FINAL_STATUSES, Approval, Result, RunInfo

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from celeriac.codec import decode_message, loads
+from celeriac._support.codec import decode_message, loads
 from celeriac.messages import Message
 from celeriac.store import ids
 from celeriac.store.scripts import Op, script

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from celeriac.codec import call_to_dict, dumps, encode_message, loads, usage_to_dict
+from celeriac._support.codec import call_to_dict, dumps, encode_message, loads, usage_to_dict
 from celeriac.messages import Message, ToolCall, Usage, result_of
 from celeriac.store import ids
 from celeriac.store.deployment import milliseconds

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from celeriac.codec import loads
+from celeriac._support.codec import loads
 from celeriac.messages import Usage
 from celeriac.store import ids
 from celeriac.store.scripts import Op

@@ -6,8 +6,8 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from redis.connection import parse_url
 
+from celeriac._support.redaction import keep_url_secret, redact
 from celeriac.errors import ConfigError
-from celeriac.redaction import keep_url_secret, redact
 
 _SENTINEL = "redis+sentinel"
 _SENTINEL_FORM = f"{_SENTINEL}://[:password@]host:port[,host:port...]/master[/db]"

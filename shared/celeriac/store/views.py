@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from celeriac.codec import decode_message, dumps, loads, message_from_dict, message_to_dict
+from celeriac._support.codec import decode_message, dumps, loads, message_from_dict, message_to_dict
+from celeriac._support.recent import Recent
 from celeriac.messages import Message
-from celeriac.recent import Recent
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 from celeriac.config.models import Agent
 from celeriac.messages import Message
 from celeriac_tasks.context.base import Memory, Notice, Situation, SummaryJob
-from celeriac_tasks.context.budget import Sizing
 from celeriac_tasks.context.meter import Meter
 from celeriac_tasks.context.outputs import SHORTENED, as_first_seen
+from celeriac_tasks.context.sizing import Sizing
 
 
 @dataclass(frozen=True, slots=True)

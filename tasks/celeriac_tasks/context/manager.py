@@ -9,10 +9,10 @@ from celeriac.tokens import json_text
 from celeriac.windows import FALLBACK_WINDOW, resolve_window
 from celeriac_tasks.context import fitting
 from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
-from celeriac_tasks.context.budget import Sizing
 from celeriac_tasks.context.draft import Draft, Setup
 from celeriac_tasks.context.meter import Meter
 from celeriac_tasks.context.outputs import READ_TOOL
+from celeriac_tasks.context.sizing import Sizing
 from celeriac_tasks.context.strategies import STRATEGIES
 
 log = logging.getLogger(__name__)

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from celeriac._support.excerpts import head_and_tail
+from celeriac._support.imports import import_object
+from celeriac._support.recent import Recent
 from celeriac.config.models import ContextConfig
 from celeriac.errors import ConfigError
-from celeriac.excerpts import head_and_tail
-from celeriac.imports import import_object
 from celeriac.messages import Message
-from celeriac.recent import Recent
 from celeriac.tokens import EstimatingCounter, TokenCounter
 from celeriac_tasks.context.base import ContextError
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from celeriac.excerpts import head_and_tail, split_room
+from celeriac._support.excerpts import head_and_tail, split_room
 from celeriac.messages import Message
 
 DELEGATION_TOOL = "delegate_to_agent"

@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from celeriac._support.bounds import MAX_PROMPT_CHARS, MIB
+from celeriac._support.textfiles import decode_text, read_text
 from celeriac.client import requests
 from celeriac.errors import InputError
-from celeriac.limits import MAX_PROMPT_CHARS, MIB
-from celeriac.textfiles import decode_text, read_text
 
 Job = dict[str, Any]
 """The arguments of `Client.submit`."""

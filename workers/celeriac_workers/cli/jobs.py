@@ -105,7 +105,7 @@ def _run_job(
     from celeriac import Client
     from celeriac_workers.cli.progress import follow
     from celeriac_workers.cli.staffing import Staff
-    from celeriac_workers.stack import deployment
+    from celeriac_workers.processes.stack import deployment
 
     with (
         deployment() as settings,
@@ -225,7 +225,7 @@ def _warn_if_unstaffed(client: "Client") -> None:
 
 
 def _history(path: Path | None) -> list[dict[str, Any]] | None:
-    from celeriac.history import read_history
+    from celeriac.client.history import read_history
 
     return None if path is None else read_history(path)
 

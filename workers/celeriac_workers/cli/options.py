@@ -27,7 +27,7 @@ History = Annotated[
 def connected() -> Iterator["Client"]:
     """A client of the configured Redis, or of the embedded one, which is started if it has data."""
     from celeriac import Client
-    from celeriac_workers.stack import deployment
+    from celeriac_workers.processes.stack import deployment
 
     with deployment(create=False) as settings, Client(settings.redis_url) as client:
         yield client

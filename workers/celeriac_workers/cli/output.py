@@ -7,8 +7,8 @@ from dataclasses import asdict, is_dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError
-from celeriac.redaction import redact
 
 if TYPE_CHECKING:
     from rich.console import Console

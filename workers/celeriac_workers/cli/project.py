@@ -108,8 +108,8 @@ def activate_file(file: Path) -> dict[str, "Agent"]:
 
 def _resolve(file: Path, agent: "Agent", agents: dict[str, "Agent"]) -> dict[str, Any]:
     from celeriac.config import describe
-    from celeriac_tasks.agents import check_agent
-    from celeriac_tasks.context.budget import Sizing
+    from celeriac_tasks.context.sizing import Sizing
+    from celeriac_tasks.runtime.agents import check_agent
 
     try:
         tool_names = check_agent(agent, agents)

@@ -52,8 +52,8 @@ def up(
     """Run the embedded server, workers and Flower until stopped."""
     from celeriac import Client
     from celeriac_workers.cli.project import activate_file
-    from celeriac_workers.flower import Dashboard, check_exposure
-    from celeriac_workers.stack import Workers, deployment
+    from celeriac_workers.monitoring.flower import Dashboard, check_exposure
+    from celeriac_workers.processes.stack import Workers, deployment
 
     check_exposure(host, password)
     agents = activate_file(file)
@@ -91,7 +91,7 @@ def worker(
     loglevel: LogLevel = "warning",
 ) -> None:
     """Run a Celery worker until stopped."""
-    from celeriac_workers.serve import become_supervisor
+    from celeriac_workers.processes.serve import become_supervisor
 
     names = [part.strip() for each in queues or () for part in each.split(",") if part.strip()]
     become_supervisor(
@@ -110,8 +110,8 @@ def flower(
     host: Host = LOOPBACK, port: FlowerPort = None, user: User = "celeriac", password: Password = None
 ) -> None:
     """Run Flower for this deployment."""
-    from celeriac_workers.flower import Dashboard, check_exposure
-    from celeriac_workers.stack import deployment
+    from celeriac_workers.monitoring.flower import Dashboard, check_exposure
+    from celeriac_workers.processes.stack import deployment
 
     check_exposure(host, password)
     with _ending_the_process(), deployment() as settings:
@@ -125,8 +125,8 @@ def metrics(
 ) -> None:
     """Serve Prometheus metrics for this deployment."""
     from celeriac import Client
-    from celeriac_workers.metrics import serve_metrics
-    from celeriac_workers.stack import deployment
+    from celeriac_workers.monitoring.metrics import serve_metrics
+    from celeriac_workers.processes.stack import deployment
 
     with (
         suppress(KeyboardInterrupt),

@@ -27,7 +27,7 @@ from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
 from celeriac_workers.cli.output import note, worker_log
 from celeriac_workers.embedded import data_folder
-from celeriac_workers.stack import Workers
+from celeriac_workers.processes.stack import Workers
 
 _HOST = "run"
 """Ends the name of a worker that lasts for one command."""

@@ -19,7 +19,7 @@ Row = TypeVar("Row")
 
 
 @dataclass
-class Step:
+class Stretch:
     """A stretch of the run. Times are seconds since the Unix epoch."""
 
     kind: str
@@ -30,7 +30,7 @@ class Step:
 
 
 @dataclass
-class Turn:
+class TurnSize:
     turn: int
     context_tokens: int
     trigger_tokens: int | None
@@ -41,19 +41,19 @@ class Turn:
 
 @dataclass
 class Timeline:
-    steps: list[Step] = field(default_factory=list)
-    turns: list[Turn] = field(default_factory=list)
+    steps: list[Stretch] = field(default_factory=list)
+    turns: list[TurnSize] = field(default_factory=list)
 
 
 def build(events: Iterable[Event], now: float) -> Timeline:
     """A step that has not ended is drawn up to `now`."""
     timeline = Timeline()
-    running: dict[str, Step] = {}
+    running: dict[str, Stretch] = {}
     compacted_from = None
 
-    def add(event: Event, kind: str, label: str, outcome: str = "success") -> Step:
+    def add(event: Event, kind: str, label: str, outcome: str = "success") -> Stretch:
         start = event.time - (event.data.get("duration_ms") or 0) / 1000
-        timeline.steps.append(step := Step(kind, label, start, event.time, outcome))
+        timeline.steps.append(step := Stretch(kind, label, start, event.time, outcome))
         return step
 
     for event in events:
@@ -62,7 +62,7 @@ def build(events: Iterable[Event], now: float) -> Timeline:
         if event.type == "model_call":
             add(event, "turn", f"turn {data['turn']}")
             sizes = data["estimated_tokens"], data.get("trigger_tokens")
-            timeline.turns.append(Turn(data["turn"], *sizes, Usage(**data["usage"]), compacted_from))
+            timeline.turns.append(TurnSize(data["turn"], *sizes, Usage(**data["usage"]), compacted_from))
             compacted_from = None
         elif event.type == "summary_call":
             add(event, data["kind"], "merge summaries" if data["kind"] == "merge" else "summarize chunk")
@@ -89,7 +89,7 @@ def _call(data: dict[str, Any]) -> str:
     return call_text(data["name"], data.get("args"), 200)
 
 
-def draw_steps(steps: Sequence[Step], width: int, everything: bool) -> RenderableType:
+def draw_steps(steps: Sequence[Stretch], width: int, everything: bool) -> RenderableType:
     begin = min(step.start for step in steps)
     total = max(max(step.end for step in steps) - begin, 0.001)
     label_width = min(max(len(step.label) for step in steps) + 2, max(width // 3 + 4, 12))
@@ -110,7 +110,7 @@ def draw_steps(steps: Sequence[Step], width: int, everything: bool) -> Renderabl
     return grid
 
 
-def draw_turns(turns: Sequence[Turn], width: int, everything: bool) -> RenderableType:
+def draw_turns(turns: Sequence[TurnSize], width: int, everything: bool) -> RenderableType:
     cells = max(min(width - 64, 50), 14)
     most = max(
         max(turn.context_tokens, turn.trigger_tokens or 0, turn.compacted_from or 0, 1) for turn in turns

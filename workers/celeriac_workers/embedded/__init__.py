@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from celeriac._support.redaction import keep_url_secret
 from celeriac.errors import ConfigError, StoreUnavailableError
-from celeriac.redaction import keep_url_secret
 from celeriac.settings import Settings
 
 _KEEPER = Path(__file__).with_name("keeper.py")

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from celeriac._support.imports import import_object
 from celeriac.errors import ConfigError
-from celeriac.imports import import_object
 from celeriac.messages import Message, ToolCall
 from celeriac_tasks.context.base import ContextError
 from celeriac_tasks.context.draft import Draft, Setup

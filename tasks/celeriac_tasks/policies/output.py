@@ -1,0 +1,42 @@
+"""Structured answers: `output: module:Model`."""
+
+import json
+import re
+from typing import Any
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from celeriac._support.imports import import_object
+from celeriac.errors import CeleriacError, ConfigError
+
+_FENCED = re.compile(r"```(?:json)?[ \t]*\r?\n(.*?)```", re.DOTALL | re.IGNORECASE)
+_MOST_PROBLEMS = 10
+
+
+class InvalidAnswerError(CeleriacError):
+    """The answer does not fit the agent's output type."""
+
+
+class OutputFormat:
+    def __init__(self, spec: str) -> None:
+        kind = import_object(spec)
+        try:
+            self._adapter: TypeAdapter[Any] = TypeAdapter(kind)
+            schema = json.dumps(self._adapter.json_schema(), ensure_ascii=False, separators=(",", ":"))
+        except PydanticUserError as error:
+            raise ConfigError(f"output: pydantic cannot validate {spec}: {error.message}") from None
+        self.demand = f"Your final answer must be JSON that fits this schema, and nothing else:\n{schema}"
+
+    def parse(self, text: str) -> Any:
+        """The validated answer, as JSON data. Models like to fence their JSON, so a code block counts."""
+        if not text.lstrip().startswith(("{", "[", '"')) and (blocks := _FENCED.findall(text)):
+            text = blocks[-1]
+        try:
+            value = self._adapter.validate_json(text.encode(errors="replace"))
+        except ValidationError as error:
+            problems = [
+                f"{'.'.join(map(str, problem['loc'])) or 'answer'}: {problem['msg']}"
+                for problem in error.errors()[:_MOST_PROBLEMS]
+            ]
+            raise InvalidAnswerError("; ".join(problems)) from None
+        return self._adapter.dump_python(value, mode="json", by_alias=True)

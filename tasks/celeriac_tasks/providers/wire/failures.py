@@ -1,0 +1,148 @@
+"""Sorts every provider's errors into the four kinds, and reads how long to wait."""
+
+import math
+import re
+import time
+from collections.abc import Mapping
+from email.utils import mktime_tz, parsedate_tz
+from typing import Any
+
+from celeriac._support.redaction import redact
+from celeriac_tasks.providers.base import ErrorKind, ProviderError
+from celeriac_tasks.providers.wire.jsonio import deeper_than, dumps, loads
+
+MAX_ERROR_BYTES = 64 * 1024
+_MAX_MESSAGE_CHARS = 1000
+
+_NO_CREDIT = re.compile(r"insufficient_quota|billing_hard_limit|billing_not_active", re.I)
+_THROTTLED = re.compile(
+    r"rate.?limit|throttl|too many requests|resource.exhausted|tokens per (min|hour|day)|wait before trying",
+    re.I,
+)
+# A request above the whole per-minute allowance never passes, however long we wait.
+_NEVER_FITS = re.compile(r"request too large for", re.I)
+_OVERFLOW = re.compile(
+    r"context.(length|window|size).{0,12}exceeded|exceed.{0,40}context.(length|window|size|limit)"
+    r"|(prompt|input|request) (is )?too (long|large)|request_too_large|too many (input |total )?tokens"
+    r"|maximum (context|prompt|model) length|reduce the length of the (messages|prompt|input)"
+    r"|input token count.{0,40}exceeds|prompt token count.{0,40}exceeds|max_prompt_tokens_exceeded"
+    r"|input tokens exceed|(greater|longer) than the (model's )?context (length|size|window)"
+    r"|context length of only|exceeded (model token limit|max context)|too many total text bytes"
+    r"|`inputs` tokens \+ `max_new_tokens`",
+    re.I,
+)
+# The model wrote a call that the server could not parse. Another sample usually passes.
+_BAD_SAMPLE = re.compile(r"tool_use_failed|output_parse_failed|invalid sequence as part of ToolUse", re.I)
+_BAD_REQUEST = re.compile(
+    r"invalid.(request|argument|prompt)|validationException|not_found|content_filter|billing_error|_policy",
+    re.I,
+)
+_BAD_KEY = re.compile(
+    r"authentication_error|permission_error|api.key.(not.valid|invalid)|invalid.api.key", re.I
+)
+_RETRIED_STATUSES = (408, 409, 424, 425, 498, 499)
+
+
+class Rejection(ProviderError):
+    """An error that the provider itself reported."""
+
+    about_key = False
+
+
+def rejection(body: Any, status: int | None = None, headers: Mapping[str, str] | None = None) -> Rejection:
+    """The error for a response body. `status` is None for an error inside a 200 response."""
+    headers = headers or {}
+    if isinstance(body, bytes):
+        body = _parsed(body)
+    detail = _innermost(body)
+    whole = body if isinstance(body, str) else dumps(body)[:MAX_ERROR_BYTES].decode(errors="replace")
+    evidence = f"{headers.get('x-amzn-errortype', '')} {_said(detail) or whole}"
+    code = status or _status_in(detail)
+    opening = f"HTTP {status}" if status else "error in the reply"
+    if "location" in headers:
+        opening += f" (redirect to {headers['location']}; check base_url)"
+    # Redact before cutting, or half of a key could be left.
+    message = " ".join(redact(_said(detail, with_labels=False) or whole).split())[:_MAX_MESSAGE_CHARS]
+    error = Rejection(
+        _kind(code, evidence), f"{opening}: {message or 'no details'}", retry_after(headers, whole)
+    )
+    error.about_key = code in (401, 403) or bool(_BAD_KEY.search(evidence))
+    return error
+
+
+def _kind(status: int | None, text: str) -> ErrorKind:
+    if status in (401, 402, 403) or _NO_CREDIT.search(text):
+        return "fatal"
+    if _NEVER_FITS.search(text):
+        return "overflow"
+    if status == 429 or _THROTTLED.search(text):
+        return "throttled"
+    if status == 413 or _OVERFLOW.search(text):
+        return "overflow"
+    if _BAD_SAMPLE.search(text):
+        return "transient"
+    if status is None:
+        return "fatal" if _BAD_REQUEST.search(text) or _BAD_KEY.search(text) else "transient"
+    return "transient" if status in _RETRIED_STATUSES or (status >= 500 and status != 501) else "fatal"
+
+
+def _parsed(body: bytes) -> Any:
+    try:
+        document = loads(body)
+        if not deeper_than(document, 32):
+            return document
+    except ValueError:
+        pass
+    return body[:MAX_ERROR_BYTES].decode(errors="replace")
+
+
+def _innermost(body: Any) -> dict[str, Any]:
+    if isinstance(body, list) and body:
+        body = body[0]
+    if not isinstance(body, dict):
+        return {}
+    return body["error"] if isinstance(body.get("error"), dict) else body
+
+
+def _said(detail: dict[str, Any], with_labels: bool = True) -> str:
+    """What the error says. Other fields are left out, since they can quote the conversation."""
+    words = [detail.get(key) for key in ("message", "Message", "error", "detail")]
+    if isinstance(detail.get("metadata"), dict):
+        words.append(detail["metadata"].get("raw"))  # OpenRouter's copy of the upstream error.
+    if with_labels and (any(isinstance(word, str) for word in words) or "code" in detail):
+        words += [detail.get(key) for key in ("type", "code", "status")]
+    return " ".join(word[:MAX_ERROR_BYTES] for word in words if isinstance(word, str))
+
+
+def _status_in(detail: dict[str, Any]) -> int | None:
+    codes = (str(detail.get(key)) for key in ("status_code", "code", "status"))
+    return next((int(code) for code in codes if re.fullmatch(r"[45][0-9][0-9]", code)), None)
+
+
+def retry_after(headers: Mapping[str, str], body: str = "") -> float | None:
+    """Seconds that the provider asks us to wait, if it says."""
+    if (milliseconds := _seconds(headers.get("retry-after-ms"))) is not None:
+        return milliseconds / 1000
+    if (seconds := _seconds(headers.get("retry-after"))) is not None:
+        return seconds
+    if (until := _moment(headers.get("retry-after"))) is not None:
+        # Measured on the server's clock, which may differ from ours.
+        return max(0.0, until - (_moment(headers.get("date")) or time.time()))
+    delay = re.search(r'"retryDelay":\s*"([0-9.]+)s"', body)  # Google's RetryInfo.
+    return _seconds(delay[1]) if delay else None
+
+
+def _seconds(text: str | None) -> float | None:
+    try:
+        seconds = float(text or "")
+    except ValueError:
+        return None
+    return seconds if math.isfinite(seconds) and seconds >= 0 else None
+
+
+def _moment(text: str | None) -> float | None:
+    try:
+        parts = parsedate_tz(text)
+        return float(mktime_tz(parts)) if parts else None
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,119 @@
+"""An agent ready to run: its tools, hooks and providers, imported and built once per process."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from celeriac._support.imports import import_object
+from celeriac.config.models import Agent, ModelConfig
+from celeriac.errors import ConfigError
+from celeriac.events import Event
+from celeriac.messages import ToolSchema
+from celeriac.store.steps import Gate
+from celeriac.tools import Tool, as_tools
+from celeriac_tasks.context import ContextManager
+from celeriac_tasks.context.base import Archive
+from celeriac_tasks.context.recall import recall_tools
+from celeriac_tasks.mcp.tools import mcp_tools
+from celeriac_tasks.policies import delegation
+from celeriac_tasks.policies.budgets import require_prices
+from celeriac_tasks.policies.output import OutputFormat
+from celeriac_tasks.providers import create_provider
+
+
+class Model:
+    """A configured model and the adapter that speaks to it."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        self.config = config
+        self.provider = create_provider(config)
+        self.label = f"{config.provider}:{config.name}"
+        self.gate: Gate | None = None
+        if config.max_concurrency or config.requests_per_minute:
+            host = (config.base_url or "").rpartition("@")[2].partition("?")[0]
+            self.gate = Gate(f"model {self.label} {host}", config.max_concurrency, config.requests_per_minute)
+
+
+@dataclass(frozen=True)
+class Toolkit:
+    tools: Mapping[str, Tool]
+    schemas: tuple[ToolSchema, ...]
+    contexts: tuple[ContextManager, ...]
+    """One for each of the agent's models, whose windows differ."""
+
+
+class LoadedAgent:
+    def __init__(
+        self, config: Agent, others: Mapping[str, Agent], open_archive: Callable[[str], Archive]
+    ) -> None:
+        self.config = config
+        try:
+            self.models = tuple(Model(model) for model in (config.model, *config.fallback_models))
+            summary = config.context.summary.model
+            self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
+            self.hooks = tuple(_hook(spec) for spec in config.hooks)
+            self.output = OutputFormat(config.output) if config.output else None
+            demand = self.output.demand if self.output else ""
+            self.instructions = "\n\n".join(filter(None, [config.instructions, demand]))
+            self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
+            if config.delegates:
+                self.local_tools.append(delegation.delegate_tool(config, others))
+            capped = any(tool.max_output_chars for tool in self.local_tools)
+            self.local_tools += recall_tools(config, open_archive, capped=capped)
+            # Built even if MCP servers will add to it: faults show at start, and summarizers need no server.
+            self.local_toolkit = self._build_toolkit(self.local_tools)
+            if config.limits.max_cost:
+                require_prices(config, others)
+        except ConfigError as error:
+            raise ConfigError(f"Agent {config.id!r}: {error}") from None
+        self._toolkit = None if config.mcp_servers else self.local_toolkit
+        self._lock = threading.Lock()
+
+    @property
+    def toolkit(self) -> Toolkit:
+        """On first use this asks the agent's MCP servers for their tools."""
+        if self._toolkit is None:
+            with self._lock:
+                if self._toolkit is None:
+                    remote = [tool for server in self.config.mcp_servers for tool in mcp_tools(server)]
+                    self._toolkit = self._build_toolkit([*self.local_tools, *remote])
+        return self._toolkit
+
+    def _build_toolkit(self, tools: list[Tool]) -> Toolkit:
+        by_name: dict[str, Tool] = {}
+        for tool in tools:
+            if by_name.setdefault(tool.name, tool) is not tool:
+                raise ConfigError(f"Two tools have the name {tool.name!r}")
+        schemas = tuple(tool.schema for tool in by_name.values())
+        contexts = tuple(
+            ContextManager(
+                self.config.model_copy(update={"model": m.config}), m.config, self.instructions, schemas
+            )
+            for m in self.models
+        )
+        return Toolkit(by_name, schemas, contexts)
+
+
+def _tools(spec: str) -> list[Tool]:
+    found = import_object(spec)
+    try:
+        return as_tools(found)
+    except ConfigError as error:
+        raise ConfigError(f"{spec}: {error}") from None
+
+
+def _hook(spec: str) -> Callable[[Event], Any]:
+    hook: Callable[[Event], Any] = import_object(spec)
+    if not callable(hook):
+        raise ConfigError(f"The hook {spec} is not callable")
+    return hook
+
+
+def check_agent(agent: Agent, others: Mapping[str, Agent] | None = None) -> list[str]:
+    """Import and validate all that an agent names, with no server. Returns its tools' names."""
+
+    def no_archive(session_id: str) -> Archive:
+        raise ConfigError("No tool runs during a check")
+
+    return [tool.name for tool in LoadedAgent(agent, others or {}, no_archive).local_tools]

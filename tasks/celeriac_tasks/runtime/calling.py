@@ -1,0 +1,138 @@
+"""Calls users' functions so that a step can walk away from them."""
+
+import asyncio
+import contextvars
+import os
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from celeriac_tasks.runtime.leases import Lease, LeaseLostError
+
+_STUCK_SECONDS = 1.0
+
+
+class TimedOutError(Exception):
+    """The call ran past its time. Distinct from a `TimeoutError` that the call itself raised."""
+
+
+class _SharedLoop:
+    """One event loop for a process's async tools and hooks, so that clients bound to a loop keep working."""
+
+    def __init__(self) -> None:
+        self._reset()
+        os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._lock = threading.Lock()
+
+    def submit(self, work: Callable[[], Awaitable[Any]]) -> "Future[Callable[[], Any]]":
+        async def run() -> Callable[[], Any]:
+            try:
+                return _returning(await work())
+            except BaseException as error:  # A SystemExit would stop the loop.
+                return _raising(error)
+
+        with self._lock:
+            if self._loop is None:
+                self._loop = asyncio.new_event_loop()
+                threading.Thread(target=self._loop.run_forever, name="async-tools", daemon=True).start()
+            return asyncio.run_coroutine_threadsafe(run(), self._loop)
+
+    def replace_if_stuck(self) -> None:
+        """A coroutine that blocks holds the whole loop. Later calls get a new one."""
+        if loop := self._loop:
+            alive = threading.Event()
+            loop.call_soon_threadsafe(alive.set)
+            if not alive.wait(_STUCK_SECONDS) and self._loop is loop:
+                self._loop = None
+
+
+class _Threads:
+    """Reuses tool threads. Unlike an executor's, they are unbounded and a hung one does not block exit."""
+
+    def __init__(self) -> None:
+        self._idle: list[SimpleQueue[Callable[[], None]]] = []
+        os.register_at_fork(after_in_child=self._idle.clear)
+
+    def submit(self, work: Callable[[], None]) -> None:
+        try:
+            inbox = self._idle.pop()
+        except IndexError:
+            inbox = SimpleQueue()
+            threading.Thread(target=self._serve, args=(inbox,), name="tool", daemon=True).start()
+        inbox.put(work)
+
+    def _serve(self, inbox: SimpleQueue[Callable[[], None]]) -> None:
+        while True:
+            inbox.get()()
+            self._idle.append(inbox)
+
+
+_shared_loop = _SharedLoop()
+_threads = _Threads()
+
+
+def _returning(value: Any) -> Callable[[], Any]:
+    return lambda: value
+
+
+def _raising(error: BaseException) -> Callable[[], Any]:
+    def fail() -> Any:
+        if isinstance(error, Exception):
+            raise error
+        raise RuntimeError(f"The call raised {error!r}") from error
+
+    return fail
+
+
+def wait_for(awaitable: Awaitable[Any]) -> Any:
+    return _shared_loop.submit(lambda: awaitable).result()()
+
+
+class RunningCall:
+    """One call of a tool, in a thread to itself or on the shared loop."""
+
+    def __init__(self, function: Callable[[], Any], is_async: bool, lease: Lease) -> None:
+        self._lease = lease
+        self._future: Future[Callable[[], Any]] | None = None
+        self._running = threading.Lock()
+        if is_async:
+            self._future = _shared_loop.submit(function)
+            self._future.add_done_callback(
+                lambda done: None if done.cancelled() else lease.inbox.put(done.result())
+            )
+        else:
+            self._running.acquire()
+            _threads.submit(partial(contextvars.copy_context().run, self._run, function))
+
+    def _run(self, function: Callable[[], Any]) -> None:
+        try:
+            outcome = _returning(function())
+        except BaseException as error:
+            outcome = _raising(error)
+        self._running.release()
+        self._lease.inbox.put(outcome)
+
+    def result(self, timeout: float | None, stop: threading.Event) -> Any:
+        """Return or raise what the call did. On a time-out or a lost lease, set `stop` and give the call up."""
+        try:
+            try:
+                outcome = self._lease.inbox.get(timeout=timeout)
+            except Empty:
+                raise TimedOutError from None
+            return outcome()
+        except (TimedOutError, LeaseLostError):
+            stop.set()
+            if self._future:
+                self._future.cancel()
+                _shared_loop.replace_if_stuck()
+            raise
+
+    def outlives(self, seconds: float) -> bool:
+        """Whether a plain call that was given up is still running after this long."""
+        return not self._running.acquire(timeout=seconds)

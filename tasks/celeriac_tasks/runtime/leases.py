@@ -1,0 +1,81 @@
+"""Keeps a process's claims alive, and tells a step when its claim is gone."""
+
+import threading
+import time
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any
+
+from celeriac.errors import StoreError
+from celeriac.store.connection import Connection
+from celeriac.store.deployment import DeploymentOps
+from celeriac_tasks.runtime.logs import log_failure
+
+
+class LeaseLostError(BaseException):
+    """The run was cancelled, or the step went to another worker. Nothing more of this attempt counts.
+
+    Not an `Exception`, so that it passes through adapters and other code that catches those.
+    """
+
+
+class Lease:
+    def __init__(self, step_id: str, token: str) -> None:
+        self.step_id = step_id
+        self.token = token
+        self.lost = False
+        self.inbox: SimpleQueue[Callable[[], Any]] = SimpleQueue()
+        """A step that waits for another thread reads this, and calls what it gets: an outcome, or `check`."""
+
+    def check(self) -> None:
+        if self.lost:
+            raise LeaseLostError
+
+    def revoke(self) -> None:
+        self.lost = True
+        self.inbox.put(self.check)
+
+
+def heartbeat_interval(lease_seconds: float) -> float:
+    # At most a second, because the heartbeat is also how a step learns of a cancel.
+    return min(lease_seconds / 4, 1.0)
+
+
+class Heartbeat:
+    """Renews all of a process's leases in one call."""
+
+    def __init__(self, redis: Connection, deployment: DeploymentOps, lease_seconds: float) -> None:
+        self._redis = redis
+        self._deployment = deployment
+        self._seconds = lease_seconds
+        self._leases: dict[str, Lease] = {}
+        self._thread: threading.Thread | None = None
+        self._lock = threading.Lock()
+
+    def add(self, lease: Lease) -> None:
+        self._leases[lease.token] = lease
+        # Started on first use, so that each child of a prefork pool has its own.
+        if not (self._thread and self._thread.is_alive()):
+            with self._lock:
+                if not (self._thread and self._thread.is_alive()):
+                    self._thread = threading.Thread(target=self._beat, name="heartbeat", daemon=True)
+                    self._thread.start()
+
+    def remove(self, lease: Lease) -> None:
+        del self._leases[lease.token]
+
+    def _beat(self) -> None:
+        while True:
+            time.sleep(heartbeat_interval(self._seconds))
+            if not (leases := self._leases.copy()):
+                continue
+            steps = {token: lease.step_id for token, lease in leases.items()}
+            try:
+                lost = self._redis.run(self._deployment.renew(steps, self._seconds))
+            except StoreError:
+                continue  # The worker's upkeep reports outages.
+            except Exception as error:
+                log_failure("Renewing leases failed", error)
+                continue
+            for token in lost:
+                leases[token].revoke()

@@ -1,0 +1,1 @@
+"""The work of each Celery task. Start with `execute`, then `turn`."""

@@ -1,0 +1,1 @@
+"""OpenTelemetry spans for runs, model calls and tool calls."""

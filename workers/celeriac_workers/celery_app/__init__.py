@@ -1,0 +1,1 @@
+"""The Celery app: its tasks, its boot steps, its broker and the upkeep beside them."""

@@ -1,0 +1,104 @@
+"""Celery's broker settings for a deployment."""
+
+import ssl
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+from celery import Celery
+
+from celeriac._support.redaction import MASK, keep_url_secret, redact
+from celeriac.settings import Settings
+from celeriac.store.urls import Address, parse
+
+_REDIS_SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://")
+_CERT_REQS = {"none": ssl.CERT_NONE, "optional": ssl.CERT_OPTIONAL, "required": ssl.CERT_REQUIRED}
+_REDIS_OPTIONS = {
+    # The store's leases and sweep recover lost messages sooner than kombu's own record of unacknowledged
+    # ones, which costs two more synced writes a task.
+    "ack_emulation": False,
+    "priority_steps": [0],
+    "socket_keepalive": True,
+    "socket_connect_timeout": 5,
+    "socket_timeout": 30,
+    "health_check_interval": 10,
+}
+
+
+def broker_config(settings: Settings) -> dict[str, Any]:
+    url = settings.broker_url or settings.find_redis_url()
+    keep_url_secret(url)
+    if not url.startswith(_REDIS_SCHEMES):
+        return {"broker_url": url}
+    address = parse(url)
+    options: dict[str, Any] = dict(_REDIS_OPTIONS)
+    config: dict[str, Any] = {"broker_url": _kombu_url(address), "broker_transport_options": options}
+    if address.sentinels:
+        options.update(master_name=address.master, sentinel_kwargs={"password": address.sentinel_password})
+    if address.tls:
+        # Left to itself, kombu would not verify the server.
+        tls = {name: value for name, value in address.options.items() if name.startswith("ssl_")}
+        config["broker_use_ssl"] = {
+            **tls,
+            "ssl_cert_reqs": _CERT_REQS[tls.get("ssl_cert_reqs", "required")],
+        }
+    return config
+
+
+def _kombu_url(address: Address) -> str:
+    options = address.options
+    user, password = (quote(options.get(part) or "", safe="") for part in ("username", "password"))
+    login, db = f"{user}:{password}@" if user or password else "", options.get("db", 0)
+    if "path" in options:
+        return f"redis+socket://{login}{options['path']}?virtual_host={db}"
+    scheme = "sentinel" if address.sentinels else "redis"
+    hosts = address.sentinels or [(options.get("host", "localhost"), options.get("port", 6379))]
+    return ";".join(
+        f"{scheme}://{login}{f'[{host}]' if ':' in host else host}:{port}/{db}" for host, port in hosts
+    )
+
+
+def reads_store_directly(app: Celery, address: Address) -> bool:
+    """Whether the app's queues are the very lists that commits push to. If not, a relay must carry them over."""
+    if (app.conf.broker_transport_options or {}).get("global_keyprefix"):
+        return False
+    with app.connection_for_read() as theirs, app.connection_for_read(_kombu_url(address)) as ours:
+        if theirs.transport.driver_type != "redis":
+            return False
+        if address.sentinels:
+            return bool(theirs.transport_options.get("master_name") == address.master) and _db(theirs) == _db(
+                ours
+            )
+        return _server(theirs) == _server(ours) and _db(theirs) == _db(ours)
+
+
+@cache
+def hide_secrets_from_inspection() -> None:
+    """Celery's replies to Flower mask a plain URL's password, but not Sentinel's, a Unix socket's or a TLS key's."""
+    from celery.worker.control import Panel
+
+    def masking(command: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args, **kwargs: _masked(command(*args, **kwargs))
+
+    for name in ("conf", "dump_conf", "stats", "report"):
+        Panel.data[name] = masking(Panel.data[name])
+
+
+def _masked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {
+            key: MASK if item and "password" in str(key) else _masked(item) for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_masked(item) for item in value]
+    return redact(value) if isinstance(value, str) else value
+
+
+def _server(connection: Any) -> tuple[str, int]:
+    host = (connection.hostname or "localhost").replace("127.0.0.1", "localhost")
+    return host, connection.port or 6379
+
+
+def _db(connection: Any) -> str:
+    return str(connection.virtual_host or "").strip("/") or "0"
