@@ -5,9 +5,33 @@ lone surrogates, which pydantic refuses.
 """
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, Literal
 
 Role = Literal["system", "user", "assistant", "tool"]
+
+
+class Kind(StrEnum):
+    """The values of `Message.kind`: why Celeriac wrote or shortened a message."""
+
+    NOTICE = "notice"
+    """Tells the model something that holds for one run only."""
+    SUMMARY = "summary"
+    """Stands for the turns that were summarized."""
+    DROPPED = "dropped"
+    """Stands for turns that left the context with no summary."""
+    CAPPED = "capped"
+    """A tool result cut to its cap on arrival. The whole output is stored beside it."""
+    ARCHIVED = "archived"
+    """A tool result that a summary covers, cut to its id."""
+    COMPRESSED = "compressed"
+    """A tool result that the model has read, cut to its id."""
+    COMPACTED = "compacted"
+    """A long message of an old turn, cut to a few lines."""
+    EXCERPT = "excerpt"
+    """A message cut to its head and tail, so that the request fits."""
+    CUSTOM = "custom"
+    """A message that the agent's `compress` function changed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,19 +65,24 @@ class Message:
     """One message of a transcript or context. A tool result has the role `tool`."""
 
     role: Role
+    """`system`, `user`, `assistant` or `tool`."""
     text: str = ""
     tool_calls: tuple[ToolCall, ...] = ()
+    """The calls that an assistant message makes. Their results follow it, in the same order."""
     reasoning: tuple[Reasoning, ...] = ()
     tool_call_id: str = ""
+    """The provider's id of the call that this result answers."""
     name: str = ""
     """The tool that gave this result."""
     execution_id: str = ""
+    """Celeriac's id of that call, which `Session.tool_output` takes."""
     is_error: bool = False
     kind: str = ""
     """Why Celeriac wrote or shortened the message (`notice`, `summary`, `capped`...); else empty."""
     run_id: str = ""
     """The run that a user message or notice belongs to."""
     extra: dict[str, Any] | None = None
+    """JSON that an adapter needs to send the message back."""
     seq: int | None = field(default=None, compare=False)
     """Position in the transcript. None for a message that exists only in the context."""
 
@@ -81,6 +110,7 @@ class Usage:
 
     @property
     def total_tokens(self) -> int:
+        """Input and output together."""
         return self.input_tokens + self.output_tokens
 
     def __add__(self, other: "Usage") -> "Usage":

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from celeriac.client import history
-from celeriac.client.history import from_openai, read_history, to_openai
+from celeriac import history
 from celeriac.errors import InputError
+from celeriac.history import from_openai, read_history, to_openai
 from celeriac.messages import Message, Reasoning, ToolCall, result_of
 
 AIRLINE = Path(__file__).parents[3] / "shared" / "data" / "airline-conversations.json"

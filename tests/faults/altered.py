@@ -33,7 +33,7 @@ def altered_worker(deployment, alteration):
 
 def _alter(line, addition):
     original = scripts.load
-    assert line in original("complete")[1], f"The scripts no longer have the line {line}"
+    assert line in original("worker/complete")[1], f"The scripts no longer have the line {line}"
 
     @cache
     def load(name):

@@ -12,7 +12,7 @@ from celeriac.store import scripts, steps
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
 from celeriac.store.runs import with_execution_ids
-from celeriac.store.steps import ToolStep
+from celeriac.store.steps import CallPlan
 from celeriac.store.views import ViewCache
 
 NAMESPACE = "celeriac"
@@ -75,12 +75,12 @@ def release(turn, names, permits=1, **options):
     for call in message.tool_calls:
         turn.append(None)
         own = {name: value(call.name) if callable(value) else value for name, value in options.items()}
-        released.append(ToolStep(call, **{"label": call.name, **own}))
+        released.append(CallPlan(call, **{"label": call.name, **own}))
     return turn.run_tools(released, origin, permits)
 
 
 def result(step, text="ok", excerpt=None):
-    step.set_result(result_of(ToolCall(**step.payload), text), excerpt)
+    step.set_result(result_of(step.call, text), excerpt)
     step.emit("tool_call", {"phase": "success", "execution_id": step.id, "duration_ms": 1}, step.origin)
     return step.complete()
 

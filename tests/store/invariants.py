@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from functools import lru_cache
 
+from celeriac.store.records import RunRecord, StepRecord
 from tests.store.driver import NAMESPACE
 
 HAS_PERMIT = ("gate", "ready", "running", "timer", "child")
@@ -33,6 +34,8 @@ class Snapshot:
             run_id = self.runs[run_id].get("parent")
 
     def check(self, permits, gates):
+        for record, found in ((RunRecord, self.runs), (StepRecord, self.steps)):
+            assert {name for each in found.values() for name in each} <= set(record.__slots__)
         self._check_sessions()
         for run in self.runs.values():
             self._check_run(run, permits.get(run["id"]))

@@ -8,7 +8,9 @@ import pytest
 import celeriac.store
 from celeriac import Message, NotFoundError, StoreUnavailableError
 from celeriac._support.bounds import MAX_HISTORY_MESSAGES
+from celeriac.history import to_openai
 from celeriac.store import runs
+from celeriac.submission import Submission
 from celeriac.testing import Call
 from tests.store.driver import NAMESPACE, answer, release, result
 from tests.support.servers import wait_until
@@ -61,7 +63,7 @@ def test_call_with_an_odd_name_gets_a_readable_result_from_the_store(store, name
 
 def test_longest_history_is_stored_read_compacted_and_deleted(store):
     history = [Message("assistant" if n % 2 else "user", str(n)) for n in range(MAX_HISTORY_MESSAGES)]
-    store.do(runs.submit(NAMESPACE, "agent", "Go", "long", history=history))
+    store.client.submit("agent", "Go", session_id="long", history=to_openai(history))
     turn = store.take()
     assert turn.view.messages[:-1] == tuple(history)
 
@@ -147,7 +149,7 @@ def test_full_redis_refuses_commits_whole_and_still_cancels_and_deletes(store):
     try:
         for op in (
             result(step),
-            runs.submit(NAMESPACE, "agent", "Go"),
+            runs.submit(NAMESPACE, Submission("agent", "Go")),
             runs.RunOps(NAMESPACE, run.id).steer("x"),
         ):
             with pytest.raises(StoreUnavailableError, match="out of memory"):

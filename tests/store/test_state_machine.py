@@ -15,16 +15,18 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 from redis.exceptions import ResponseError
 
-from celeriac import Message, NotFoundError, StateError
+from celeriac import NotFoundError, StateError
 from celeriac.results import FINAL_STATUSES, WorkerInfo
 from celeriac.store import ids, runs
 from celeriac.store.runs import RunOps
 from celeriac.store.sessions import SessionOps
+from celeriac.submission import Submission
 from tests.store.driver import LEASE, NAMESPACE, QUEUES, Store, controlled_clock
 from tests.store.invariants import check_calls_have_one_result
 from tests.store.world import World
 
 SESSIONS = ("a", "b}:{*", None)
+HISTORY = [{"role": "user", "content": "Before"}, {"role": "assistant", "content": "Yes"}]
 SETTINGS = settings(
     max_examples=int(os.environ.get("STORE_EXAMPLES", 12)),
     stateful_step_count=30,
@@ -82,11 +84,11 @@ class StoreMachine(RuleBasedStateMachine):
     def create(self, session=None):
         state, session = self.world.state, session or self.dice.choice(SESSIONS)
         key = self.dice.choice([None, None, None, "order 1"])
-        history = (
-            [Message("user", "Before"), Message("assistant", "Yes")] if self.dice.random() < 0.15 else []
-        )
+        history = HISTORY if self.dice.random() < 0.15 else []
         with contextlib.suppress(StateError):
-            run_id, _ = self.world.send(runs.submit(NAMESPACE, "agent", "Go", session, key, history))
+            run_id, _ = self.world.send(
+                runs.submit(NAMESPACE, Submission("agent", "Go", session, key, history))
+            )
             first = key and state.get("idempotency", {}).get(ids.escape(key))
             assert set(self.world.state.runs) - set(state.runs) == (set() if first else {run_id})
             assert run_id == (first or run_id)

@@ -9,6 +9,7 @@ from redis.exceptions import NoScriptError
 
 from celeriac import Message, NotFoundError, StateError, Usage
 from celeriac.store import ids
+from celeriac.store.records import StepNote
 from celeriac.store.steps import Gate
 from celeriac.store.views import ViewCache
 from tests.store.driver import NAMESPACE, QUEUES, answer, release, result
@@ -164,7 +165,8 @@ class World:
             assert self.tokens[step.run_id] < (tokens or 1e9)
         if step.parts is not None:
             assert [part["n"] for part in step.parts] == list(range(step.parts[0]["of"]))
-            step.remember({"summarized": True})
+            step.remember(b'{"summary":"Earlier"}')
+            step.use_parts()
             field = step.add_summary("Earlier")
             step.emit("summarization", {}, field)
             step.set_context([Message("system", "Earlier", kind="summary"), *step.view.messages[-2:]])
@@ -177,7 +179,7 @@ class World:
             step.emit("text_delta", {"text": "Hm"})
             yield step.record(), 1, "go on"
         if self.chance(0.1):
-            yield step.defer(dice.choice([0, 5]), step.failures + 1, {"retries": 1}), 10, "end"
+            yield step.defer(dice.choice([0, 5]), step.failures + 1, StepNote(retries=1)), 10, "end"
         if self.chance(0.12):
             yield step.fail_run("It broke"), 10, "end"
         if not self.chance(0.7):
@@ -197,7 +199,7 @@ class World:
         if step.child_id:
             child = self.state.runs.get(step.child_id)
             assert child is None or "finished" in child
-        elif step.label == "delegate" and len(step.ancestors) < 2 and not self.calm:
+        elif step.label == "delegate" and len(step.run.ancestors) < 2 and not self.calm:
             yield step.delegate(ids.new_id(), "helper", "Help"), 0, "end"
         if step.label != "once" and self.chance(0.15):
             yield step.defer(self.dice.choice([0, 5]), step.failures + 1), 0, "end"

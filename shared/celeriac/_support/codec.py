@@ -1,9 +1,13 @@
 """Messages and other values as stored JSON."""
 
 import json
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, TypeVar
 
 from celeriac.messages import Message, Reasoning, ToolCall, Usage
+
+R = TypeVar("R")
 
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 _decode = json.JSONDecoder().decode
@@ -16,6 +20,18 @@ def dumps(value: Any) -> bytes:
 
 def loads(data: bytes | str) -> Any:
     return _decode(data.decode() if isinstance(data, bytes) else data)
+
+
+def build(record: type[R], data: Mapping[str, Any] | None) -> R:
+    """A dataclass from stored JSON, without the fields that a later release may have added.
+
+    Lua cannot tell an empty object from an empty list, so either stands for no fields.
+    """
+    try:
+        return record(**data or {})
+    except TypeError:
+        known = {field.name for field in fields(record)}  # type: ignore[arg-type]
+        return record(**{name: value for name, value in (data or {}).items() if name in known})
 
 
 def _set_fields(value: Message | Reasoning | ToolCall | Usage) -> dict[str, Any]:
@@ -53,10 +69,10 @@ def message_to_dict(message: Message) -> dict[str, Any]:
 
 def message_from_dict(data: dict[str, Any]) -> Message:
     if "tool_calls" in data:
-        data["tool_calls"] = tuple(ToolCall(**call) for call in data["tool_calls"])
+        data["tool_calls"] = tuple(build(ToolCall, call) for call in data["tool_calls"])
     if "reasoning" in data:
-        data["reasoning"] = tuple(Reasoning(**block) for block in data["reasoning"])
-    return Message(**data)
+        data["reasoning"] = tuple(build(Reasoning, block) for block in data["reasoning"])
+    return build(Message, data)
 
 
 def encode_message(message: Message) -> bytes:
@@ -64,6 +80,6 @@ def encode_message(message: Message) -> bytes:
 
 
 def decode_message(data: bytes, seq: int | None = None) -> Message:
-    fields = loads(data)
-    fields["seq"] = seq
-    return message_from_dict(fields)
+    stored = loads(data)
+    stored["seq"] = seq
+    return message_from_dict(stored)

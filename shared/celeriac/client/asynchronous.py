@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Mapping
 from typing import Self
 
+from celeriac._support.checks import check_id, check_text
 from celeriac.client import requests
 from celeriac.errors import StateError
 from celeriac.events import Event
@@ -10,8 +11,9 @@ from celeriac.messages import Message
 from celeriac.results import Approval, Overview, Result, RunInfo, Status
 from celeriac.store.connection import AsyncConnection
 from celeriac.store.deployment import DeploymentOps
-from celeriac.store.runs import RunOps
+from celeriac.store.runs import RunOps, submit
 from celeriac.store.sessions import SessionOps
+from celeriac.submission import History, Submission
 
 
 class AsyncRun:
@@ -53,7 +55,7 @@ class AsyncRun:
         await self._redis.run(self._ops.retry())
 
     async def steer(self, text: str) -> None:
-        await self._redis.run(self._ops.steer(requests.check_text("message", text)))
+        await self._redis.run(self._ops.steer(check_text("message", text)))
 
     async def pending_approvals(self) -> list[Approval]:
         return await self._redis.run(self._ops.approvals())
@@ -112,11 +114,11 @@ class AsyncClient:
         *,
         session_id: str | None = None,
         idempotency_key: str | None = None,
-        history: requests.History | None = None,
+        history: History | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> AsyncRun:
-        op = requests.submit(self._namespace, agent_id, prompt, session_id, idempotency_key, history, limits)
-        run_id, session_id = await self._redis.run(op)
+        job = Submission(agent_id, prompt, session_id, idempotency_key, history, limits)
+        run_id, session_id = await self._redis.run(submit(self._namespace, job))
         return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)
 
     async def chat(
@@ -125,10 +127,10 @@ class AsyncClient:
         return await (await self.submit(agent_id, prompt, session_id=session_id)).result(timeout)
 
     def run(self, run_id: str) -> AsyncRun:
-        return AsyncRun(self._redis, RunOps(self._namespace, requests.check_id("run id", run_id)))
+        return AsyncRun(self._redis, RunOps(self._namespace, check_id("run id", run_id)))
 
     def session(self, session_id: str) -> AsyncSession:
-        ops = SessionOps(self._namespace, requests.check_id("session id", session_id))
+        ops = SessionOps(self._namespace, check_id("session id", session_id))
         return AsyncSession(self._redis, ops)
 
     async def runs(self, limit: int = 20, session_id: str | None = None) -> list[RunInfo]:

@@ -3,14 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Self
 
+from celeriac._support.checks import check_id, check_text
 from celeriac.client import requests
 from celeriac.events import Event
 from celeriac.messages import Message
 from celeriac.results import Approval, Overview, Result, RunInfo, Status
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
-from celeriac.store.runs import RunOps
+from celeriac.store.runs import RunOps, submit
 from celeriac.store.sessions import SessionOps
+from celeriac.submission import History, Submission
 
 
 class Run:
@@ -58,7 +60,7 @@ class Run:
 
     def steer(self, text: str) -> None:
         """Add a user message before the next model call."""
-        self._redis.run(self._ops.steer(requests.check_text("message", text)))
+        self._redis.run(self._ops.steer(check_text("message", text)))
 
     def pending_approvals(self) -> list[Approval]:
         """The calls that wait for a decision, those of delegated runs included."""
@@ -126,12 +128,12 @@ class Client:
         *,
         session_id: str | None = None,
         idempotency_key: str | None = None,
-        history: requests.History | None = None,
+        history: History | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> Run:
         """Enqueue a job. Once this returns, the run will reach a final status."""
-        op = requests.submit(self._namespace, agent_id, prompt, session_id, idempotency_key, history, limits)
-        run_id, session_id = self._redis.run(op)
+        job = Submission(agent_id, prompt, session_id, idempotency_key, history, limits)
+        run_id, session_id = self._redis.run(submit(self._namespace, job))
         return Run(self._redis, RunOps(self._namespace, run_id), session_id)
 
     def chat(self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None) -> Result:
@@ -139,10 +141,10 @@ class Client:
         return self.submit(agent_id, prompt, session_id=session_id).result(timeout)
 
     def run(self, run_id: str) -> Run:
-        return Run(self._redis, RunOps(self._namespace, requests.check_id("run id", run_id)))
+        return Run(self._redis, RunOps(self._namespace, check_id("run id", run_id)))
 
     def session(self, session_id: str) -> Session:
-        return Session(self._redis, SessionOps(self._namespace, requests.check_id("session id", session_id)))
+        return Session(self._redis, SessionOps(self._namespace, check_id("session id", session_id)))
 
     def runs(self, limit: int = 20, session_id: str | None = None) -> list[RunInfo]:
         """The newest runs, newest first."""

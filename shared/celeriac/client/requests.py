@@ -3,11 +3,10 @@
 import math
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-from celeriac._support import bounds
+from celeriac._support.checks import check_id, check_text
 from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
@@ -17,19 +16,8 @@ from celeriac.store.runs import RunOps
 from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
 
-History = Sequence[Mapping[str, Any]]
-
 _POLL_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.25
-# Each limit's least value, and whether it is a whole number.
-_LIMITS = {
-    "max_tool_calls": (0, True),
-    "max_parallel_tools": (1, True),
-    "max_total_tokens": (1, True),
-    "max_cost": (1e-9, False),
-    "timeout_seconds": (0.001, False),
-}
-_LARGEST_LIMIT = 10**10
 
 
 def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
@@ -38,68 +26,6 @@ def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
         settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace
     )
     return settings.find_redis_url(), settings.namespace
-
-
-def check_id(what: str, value: str) -> str:
-    if not isinstance(value, str) or not 0 < len(value) <= bounds.MAX_ID_CHARS:
-        raise InputError(f"The {what} must be a string of 1 to {bounds.MAX_ID_CHARS} characters")
-    return value
-
-
-def check_text(what: str, text: str, *, allow_blank: bool = False) -> str:
-    if not isinstance(text, str):
-        raise InputError(f"The {what} must be a string, not {type(text).__name__}")
-    if len(text) > bounds.MAX_PROMPT_CHARS:
-        raise InputError(f"The {what} has {len(text):,} characters; the limit is {bounds.MAX_PROMPT_CHARS:,}")
-    if not allow_blank and (not text or text.isspace()):
-        raise InputError(f"The {what} is empty")
-    return text
-
-
-def _check_limits(limits: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(limits, Mapping):
-        raise InputError(f"limits must be a mapping, not {type(limits).__name__}")
-    checked: dict[str, float] = {}
-    for given, value in limits.items():
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(given)).lower()
-        if name not in _LIMITS:
-            raise InputError(f"Unknown limit {given!r}. The limits are: {', '.join(_LIMITS)}")
-        if value is None:
-            continue
-        least, whole = _LIMITS[name]
-        is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
-        if not is_number or not least <= value:
-            kind = "a whole number" if whole else "a number"
-            raise InputError(f"The limit {given} must be {kind} of at least {least}, not {value!r}")
-        checked[name] = min(value, checked.get(name, _LARGEST_LIMIT))
-    return checked
-
-
-def submit(
-    namespace: str,
-    agent_id: str,
-    prompt: str,
-    session_id: str | None,
-    idempotency_key: str | None,
-    history: History | None,
-    limits: Mapping[str, float] | None,
-) -> Op[tuple[str, str]]:
-    if not check_id("agent id", agent_id).isprintable():
-        raise InputError(f"The agent id {agent_id!r} holds characters that cannot be printed")
-    messages = []
-    if history is not None:
-        from celeriac.client.history import from_openai
-
-        messages = from_openai(history, "history")
-    return runs.submit(
-        namespace,
-        agent_id,
-        check_text("prompt", prompt),
-        None if session_id is None else check_id("session id", session_id),
-        None if idempotency_key is None else check_id("idempotency key", idempotency_key),
-        messages,
-        None if limits is None else _check_limits(limits),
-    )
 
 
 def newest_runs(namespace: str, limit: int, session_id: str | None) -> Op[list[RunInfo]]:

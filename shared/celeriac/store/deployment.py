@@ -3,66 +3,70 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
-from celeriac._support.codec import loads
+from celeriac._support.codec import build, loads
 from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Overview, QueueInfo, WorkerInfo
 from celeriac.settings import ROLES
-from celeriac.store.events import decode_events
+from celeriac.store.events import EventPage
 from celeriac.store.ids import new_id
-from celeriac.store.scripts import Op, pairs, script
-
-
-def milliseconds(seconds: float) -> int:
-    return round(seconds * 1000)
+from celeriac.store.scripts import Op, milliseconds, pairs, script
 
 
 @dataclass(frozen=True, slots=True)
 class DeploymentOps:
+    """Operations on one namespace."""
+
     namespace: str
 
     def renew(self, leases: Mapping[str, str], seconds: float) -> Op[list[str]]:
         """Extend the leases, given as token -> step id. Returns the tokens that are no longer good."""
-        lost = yield from script("renew", self.namespace, leases=leases, lease=milliseconds(seconds))
+        lost = yield from script("worker/renew", self.namespace, leases=leases, lease=milliseconds(seconds))
         return [token.decode() for token in lost]
 
     def sweep(self, lease_seconds: float) -> Op[list[str]]:
         """Act on all that is due. Returns runs with events for their hooks."""
         while True:
-            more, unhooked = yield from script("sweep", self.namespace, lease=milliseconds(lease_seconds))
-            if not more:
-                return [run_id.decode() for run_id in unhooked]
+            reply = pairs(
+                (yield from script("upkeep/sweep", self.namespace, lease=milliseconds(lease_seconds)))
+            )
+            if not reply["more"]:
+                return [run_id.decode() for run_id in reply["unhooked"]]
 
     def republish(self, grace_seconds: float, backlogged: Collection[str] = ()) -> Op[int]:
         """Replace lost messages. `backlogged` names the queues that hold messages in another broker."""
         return script(
-            "republish",
+            "upkeep/republish",
             self.namespace,
             grace=milliseconds(grace_seconds),
             backlogged=dict.fromkeys(backlogged, 1),
         )
 
     def expire(self, retention_seconds: float) -> Op[int]:
-        return script("expire", self.namespace, retention=milliseconds(retention_seconds))
+        """Delete a few sessions that have been idle for too long. Returns how many it looked at."""
+        return script("upkeep/expire", self.namespace, retention=milliseconds(retention_seconds))
 
     def take_events(self, run_id: str) -> Op[tuple[str, list[Event]]]:
         """The run's agent, and the events that its hooks have not had yet."""
-        agent_id, events, caught_up = b"", [], False
-        while not caught_up:
-            if not (page := (yield from script("take_events", self.namespace, run=run_id, nonce=new_id()))):
+        agent_id = ""
+        events: list[Event] = []
+        while taken := (yield from script("upkeep/take_events", self.namespace, run=run_id, nonce=new_id())):
+            reply = pairs(taken)
+            page = EventPage.decode(run_id, reply)
+            agent_id = reply["agent"].decode()
+            events += page.events
+            if page.caught_up:
                 break
-            entries, referred, agent_id, caught_up = page
-            events += decode_events(run_id, entries, referred)
-        return agent_id.decode(), events
+        return agent_id, events
 
     def report(self, worker: WorkerInfo, agents: Sequence[str], seconds: float) -> Op[None]:
+        """List the worker, with the agents that it has, for the next `seconds`."""
         record = {**asdict(worker), "agents": agents}
-        yield from script(
-            "report", self.namespace, name=worker.name, worker=record, lease=milliseconds(seconds)
-        )
+        yield from script("upkeep/report", self.namespace, worker=record, lease=milliseconds(seconds))
 
     def leave(self, name: str) -> Op[None]:
-        yield from script("report", self.namespace, name=name)
+        """Take a worker off the list."""
+        yield from script("upkeep/leave", self.namespace, name=name)
 
     def knows_agent(self, agent_id: str) -> Op[bool]:
         """Whether a worker has reported this agent lately."""
@@ -70,6 +74,7 @@ class DeploymentOps:
         return bool(expires) and float(expires) >= int((yield (b"TIME",))[0]) * 1000
 
     def queues(self) -> Op[list[str]]:
+        """The names of the queues in use, without the namespace."""
         names = yield (b"SMEMBERS", f"{self.namespace}:queues")
         return sorted({*ROLES, *(name.decode() for name in names)})
 
@@ -94,18 +99,21 @@ class DeploymentOps:
         return None if policy == "noeviction" else policy
 
     def overview(self) -> Op[Overview]:
-        now, reports, ready, totals = yield from script("read_overview", self.namespace)
-        workers = []
-        for _, report in sorted(pairs(reports).items()):
-            fields = loads(report)
-            del fields["agents"]
-            if fields.pop("expires") >= now:
-                workers.append(WorkerInfo(**{**fields, "queues": tuple(fields["queues"])}))
-        waiting = dict.fromkeys(ROLES, (0, now))
-        waiting.update({name.decode(): (depth, oldest) for name, depth, oldest in sorted(ready)})
+        """Workers, queues and running totals."""
+        reply = pairs((yield from script("client/read_overview", self.namespace)))
+        now = reply["now"]
+        reports = sorted(map(loads, reply["workers"]), key=lambda report: report["name"])
+        workers = tuple(
+            build(WorkerInfo, {**report, "queues": tuple(report["queues"])})
+            for report in reports
+            if report["expires"] >= now
+        )
+        ready = {queue["name"].decode(): queue for queue in map(pairs, reply["queues"])}
         queues = []
-        for short_name, (depth, oldest) in waiting.items():
+        for short_name in dict.fromkeys([*ROLES, *sorted(ready)]):
             name = f"{self.namespace}.{short_name}"
+            waiting = ready.get(short_name, {"depth": 0, "oldest": now})
             consumers = sum(worker.consuming and name in worker.queues for worker in workers)
-            queues.append(QueueInfo(name, depth, (now - oldest) / 1000, consumers))
-        return Overview(tuple(workers), tuple(queues), {k: float(v) for k, v in pairs(totals).items()})
+            queues.append(QueueInfo(name, waiting["depth"], (now - waiting["oldest"]) / 1000, consumers))
+        totals = {name: float(amount) for name, amount in pairs(reply["totals"]).items()}
+        return Overview(workers, tuple(queues), totals)

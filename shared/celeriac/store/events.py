@@ -1,7 +1,7 @@
 """Decodes stored events. Text that the transcript holds is not stored again in an event, but joined here."""
 
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 from celeriac._support.codec import decode_message, loads
 from celeriac.events import Event
@@ -11,16 +11,32 @@ from celeriac.store import ids
 _TEXT_FIELD = {"run_finished": "content", "text_delta": "text", "steered": "text", "summarization": "summary"}
 
 
-def decode_events(run_id: str, entries: list[list[bytes]], referred: list[list[bytes]]) -> list[Event]:
-    messages = {
-        field: decode_message(item, int(field) if field.isdigit() else None) for field, item in referred
-    }
-    return [_decode(run_id, entry, messages.get(entry[3])) for entry in entries]
+@dataclass(frozen=True, slots=True)
+class EventPage:
+    """Some of a run's events, in order."""
+
+    events: list[Event]
+    cursor: str
+    """Where to go on from."""
+    caught_up: bool
+    """Whether there are no more so far."""
+    run_ended: bool
+
+    @classmethod
+    def decode(cls, run_id: str, reply: dict[str, Any]) -> Self:
+        """From what `read_events` in Lua returns."""
+        messages = {
+            field: decode_message(item, int(field) if field.isdigit() else None)
+            for field, item in reply["messages"]
+        }
+        events = [
+            _decode(run_id, event_id.decode(), kind.decode(), loads(data), messages.get(field))
+            for event_id, kind, data, field in reply["events"]
+        ]
+        return cls(events, reply["cursor"].decode(), bool(reply["caught_up"]), bool(reply.get("run_ended")))
 
 
-def _decode(run_id: str, entry: list[bytes], message: Message | None) -> Event:
-    event_id, kind = entry[0].decode(), entry[1].decode()
-    data: dict[str, Any] = loads(entry[2])
+def _decode(run_id: str, event_id: str, kind: str, data: dict[str, Any], message: Message | None) -> Event:
     if message and kind in _TEXT_FIELD:
         data[_TEXT_FIELD[kind]] = message.text
     elif message and message.seq is not None:

@@ -1,49 +1,35 @@
 """Submitting, reading and controlling runs."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-from celeriac._support.codec import decode_message, dumps, encode_message, loads
-from celeriac.events import Event
-from celeriac.messages import Message, ToolCall, Usage
+from celeriac._support.codec import build, decode_message, dumps, encode_message, loads
+from celeriac.messages import Message, ToolCall
 from celeriac.results import FINAL_STATUSES, Approval, Result, RunInfo
 from celeriac.store import ids
-from celeriac.store.events import decode_events
-from celeriac.store.scripts import Op, script
+from celeriac.store.events import EventPage
+from celeriac.store.records import RunRecord
+from celeriac.store.scripts import Op, pairs, script
+from celeriac.submission import Submission
 
 
-@dataclass(frozen=True, slots=True)
-class EventPage:
-    events: list[Event]
-    cursor: str
-    caught_up: bool
-    run_ended: bool
-
-
-def submit(
-    namespace: str,
-    agent_id: str,
-    prompt: str,
-    session_id: str | None = None,
-    idempotency_key: str | None = None,
-    history: Sequence[Message] = (),
-    limits: Mapping[str, float] | None = None,
-) -> Op[tuple[str, str]]:
-    """Returns the ids of the run and its session. With no session id, the run's id serves as one."""
+def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
+    """Create a run. Returns its id and its session's; with no session id, the run's serves as one."""
     run_id = ids.new_id()
-    run, session = yield from script(
-        "submit",
+    history = [encode_message(_placed(message, run_id, seq)) for seq, message in enumerate(job.messages)]
+    created = yield from script(
+        "client/submit",
         namespace,
         run=run_id,
-        session=ids.escape(session_id or run_id),
-        agent=agent_id,
-        prompt=encode_message(Message("user", prompt, run_id=run_id)),
-        idempotency=idempotency_key and ids.escape(idempotency_key),
-        history=[encode_message(_placed(m, run_id, seq)) for seq, m in enumerate(history)] or None,
-        limits=limits or None,
+        session=ids.escape(job.session_id or run_id),
+        agent=job.agent_id,
+        prompt=encode_message(Message("user", job.prompt, run_id=run_id)),
+        idempotency=job.idempotency_key and ids.escape(job.idempotency_key),
+        history=history or None,
+        limits=job.limits or None,
     )
-    return run.decode(), ids.unescape(session.decode())
+    reply = pairs(created)
+    return reply["run"].decode(), ids.unescape(reply["session"].decode())
 
 
 def _placed(message: Message, run_id: str, seq: int) -> Message:
@@ -54,6 +40,7 @@ def _placed(message: Message, run_id: str, seq: int) -> Message:
 
 
 def with_execution_ids(message: Message, run_id: str, seq: int) -> Message:
+    """The message at position `seq`, with each call named after the position of its result."""
     calls = tuple(
         ToolCall(call.id, call.name, call.arguments, ids.execution_id(run_id, at), call.malformed, call.extra)
         for at, call in enumerate(message.tool_calls, seq + 1)
@@ -61,36 +48,75 @@ def with_execution_ids(message: Message, run_id: str, seq: int) -> Message:
     return replace(message, tool_calls=calls) if calls else message
 
 
-def newest(namespace: str, count: int, session_id: str | None) -> Op[list[RunInfo]]:
-    session = None if session_id is None else ids.escape(session_id)
-    found = yield from script("read_runs", namespace, count=count, session=session)
-    return [_info(**loads(record)) for record, _ in found]
+@dataclass(frozen=True, slots=True)
+class _Standing:
+    """How a run stands."""
+
+    run: RunRecord
+    waiting_for: str | None
+    wake: int | None
+    """When its first timer ends."""
+    answer: bytes | None
+
+    @classmethod
+    def decode(cls, reply: dict[str, Any]) -> Self:
+        reason = reply.get("waiting_for")
+        run = RunRecord.decode(loads(reply["run"]))
+        return cls(run, reason and reason.decode(), reply.get("wake"), reply.get("answer"))
+
+    def info(self) -> RunInfo:
+        run = self.run
+        return RunInfo(
+            id=run.id,
+            agent_id=run.agent,
+            session_id=ids.unescape(run.session),
+            status="waiting" if self.waiting_for else run.status,
+            created_at=run.created / 1000,
+            started_at=_seconds(run.started),
+            finished_at=_seconds(run.finished),
+            turns=run.turns,
+            tool_calls=run.tool_calls,
+            usage=run.usage,
+            error=loads(run.error or "null"),
+            parent_id=run.parent,
+            waiting_for=self.waiting_for,
+            retry_at=_seconds(self.wake),
+        )
 
 
-def _info(run: dict[str, Any], wait: dict[str, Any]) -> RunInfo:
-    def seconds(milliseconds: int | None) -> float | None:
-        return None if milliseconds is None else milliseconds / 1000
+def _seconds(milliseconds: int | None) -> float | None:
+    return None if milliseconds is None else milliseconds / 1000
 
-    return RunInfo(
-        id=run["id"],
-        agent_id=run["agent"],
-        session_id=ids.unescape(run["session"]),
-        status="waiting" if "reason" in wait else run["status"],
-        created_at=run["created"] / 1000,
-        started_at=seconds(run.get("started")),
-        finished_at=seconds(run.get("finished")),
-        turns=run["turns"],
-        tool_calls=run["tool_calls"],
-        usage=Usage(**run["usage"]),
-        error=loads(run.get("error", "null")),
-        parent_id=run.get("parent"),
-        waiting_for=wait.get("reason"),
-        retry_at=seconds(wait.get("wake")),
+
+def _read_runs(
+    namespace: str,
+    *,
+    run: str | None = None,
+    session: str | None = None,
+    count: int = 1,
+    answer: bool = False,
+) -> Op[list[_Standing]]:
+    found = yield from script(
+        "client/read_runs",
+        namespace,
+        run=run and ids.escape(run),
+        session=None if session is None else ids.escape(session),
+        count=count,
+        answer=answer,
     )
+    return [_Standing.decode(pairs(each)) for each in found]
+
+
+def newest(namespace: str, count: int, session_id: str | None) -> Op[list[RunInfo]]:
+    """The newest runs of a session, or of the deployment."""
+    found = yield from _read_runs(namespace, count=count, session=session_id)
+    return [standing.info() for standing in found]
 
 
 @dataclass(frozen=True, slots=True)
 class RunOps:
+    """Operations on one run. Each raises `NotFoundError` if there is no such run."""
+
     namespace: str
     id: str
 
@@ -98,31 +124,38 @@ class RunOps:
         return script(name, self.namespace, run=ids.escape(self.id), **values)
 
     def info(self) -> Op[RunInfo]:
-        [(record, _)] = yield from self._script("read_runs")
-        return _info(**loads(record))
+        """The run as it stands."""
+        [standing] = yield from _read_runs(self.namespace, run=self.id)
+        return standing.info()
 
     def result(self) -> Op[tuple[RunInfo, Result | None]]:
-        [(record, answer)] = yield from self._script("read_runs", answer=True)
-        fields = loads(record)
-        info = _info(**fields)
+        """The run as it stands, and its result if it has ended."""
+        [standing] = yield from _read_runs(self.namespace, run=self.id, answer=True)
+        info = standing.info()
         if info.status not in FINAL_STATUSES:
             return info, None
-        content = decode_message(answer).text if answer else ""
-        output = loads(fields["run"].get("output", "null"))
         return info, Result(
-            info.id, info.session_id, info.status, content, info.error, info.tool_calls, info.usage, output
+            run_id=info.id,
+            session_id=info.session_id,
+            status=info.status,
+            content=decode_message(standing.answer).text if standing.answer else "",
+            error=info.error,
+            tool_calls=info.tool_calls,
+            usage=info.usage,
+            output=loads(standing.run.output or "null"),
         )
 
     def events(self, after: str | None) -> Op[EventPage]:
-        entries, referred, cursor, caught_up, ended = yield from self._script("read_events", after=after)
-        return EventPage(
-            decode_events(self.id, entries, referred), cursor.decode(), bool(caught_up), bool(ended)
-        )
+        """A page of events, from the start or after an event's id."""
+        reply = yield from self._script("client/read_events", after=after)
+        return EventPage.decode(self.id, pairs(reply))
 
     def wait_for_event(self, session_id: str, cursor: str, seconds: float) -> Op[None]:
+        """Return once the session has an event after `cursor`, or after `seconds`."""
         yield from self._wait(session_id, "events", cursor, seconds)
 
     def wait_for_end(self, session_id: str, seconds: float) -> Op[None]:
+        """Return once the run has ended, or after `seconds`."""
         yield from self._wait(session_id, f"done:{self.id}", "0-0", seconds)
 
     def _wait(self, session_id: str, stream: str, cursor: str, seconds: float) -> Op[None]:
@@ -130,26 +163,33 @@ class RunOps:
         yield (b"XREAD", b"COUNT", 1, b"BLOCK", max(1, int(seconds * 1000)), b"STREAMS", key, cursor)
 
     def approvals(self) -> Op[list[Approval]]:
-        found = yield from self._script("read_approvals")
-        calls = [(run.decode(), ToolCall(**loads(call))) for run, call in found]
-        return [Approval(call.execution_id, run, call.name, call.arguments) for run, call in calls]
+        """The calls of the run and its delegates that wait for a decision."""
+        approvals = []
+        for reply in map(pairs, (yield from self._script("client/read_approvals"))):
+            call = build(ToolCall, loads(reply["call"]))
+            approvals.append(Approval(call.execution_id, reply["run"].decode(), call.name, call.arguments))
+        return approvals
 
     # The nonce lets a script recognise a request that is sent again after a dropped connection.
 
     def cancel(self) -> Op[bool]:
-        return bool((yield from self._script("cancel", nonce=ids.new_id())))
+        """End the run. False if it had ended already."""
+        return bool((yield from self._script("client/cancel", nonce=ids.new_id())))
 
     def retry(self) -> Op[None]:
-        yield from self._script("retry", nonce=ids.new_id())
+        """Resume a failed run."""
+        yield from self._script("client/retry", nonce=ids.new_id())
 
     def steer(self, text: str) -> Op[None]:
+        """Leave a user message for the next turn."""
         message = encode_message(Message("user", text, run_id=self.id))
-        yield from self._script("steer", nonce=ids.new_id(), message=message)
+        yield from self._script("client/steer", nonce=ids.new_id(), message=message)
 
     def decide(self, execution_id: str, *, approved: bool, reason: str = "") -> Op[None]:
+        """Let a parked call run, or answer it with a denial."""
         denial = "Error: this call was denied and did not run." + (f" Reason: {reason}" if reason else "")
         yield from self._script(
-            "decide",
+            "client/decide",
             nonce=ids.new_id(),
             step=ids.escape(execution_id),
             event=dumps({"execution_id": execution_id, "approved": approved, "reason": reason}),

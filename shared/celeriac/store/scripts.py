@@ -30,7 +30,10 @@ def load(name: str) -> tuple[bytes, bytes]:
 
 
 def script(name: str, namespace: str, /, **values: Any) -> Op[Any]:
-    """Run a script. A None is left out of its input; bytes, at any depth, go as blobs."""
+    """Run a script, such as `client/cancel`. Each is called from one typed function, and from nowhere else.
+
+    A None is left out of its input; bytes, at any depth, go as blobs.
+    """
     blobs: list[bytes] = []
 
     def blob(value: bytes) -> int:
@@ -50,5 +53,11 @@ def present(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def pairs(flat: list[bytes]) -> dict[str, bytes]:
+def pairs(flat: list[Any]) -> dict[str, Any]:
+    """A hash as Redis lists it, or a reply that a script made with `named`."""
     return {name.decode(): value for name, value in zip(flat[::2], flat[1::2], strict=True)}
+
+
+def milliseconds(seconds: float) -> int:
+    """Scripts count time in whole milliseconds."""
+    return round(seconds * 1000)

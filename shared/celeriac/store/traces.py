@@ -1,11 +1,12 @@
 """What tracing needs to know of a run."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from celeriac._support.codec import loads
 from celeriac.messages import Usage
 from celeriac.store import ids
+from celeriac.store.records import RunRecord, TraceOrigin
 from celeriac.store.scripts import Op
 
 
@@ -26,23 +27,24 @@ class RunTrace:
     end: int | None
 
     @classmethod
-    def of(cls, run: dict[str, Any]) -> Self:
-        origin = run.get("trace", {})
-        retried = run.get("resumed") != run.get("started")
+    def of(cls, run: RunRecord) -> Self:
+        """From the run's record, or the part of it that the list `ended` keeps."""
+        origin = run.trace or TraceOrigin()
+        since_retry = run.resumed if run.resumed != run.started else None
         return cls(
-            run["id"],
-            run["agent"],
-            ids.unescape(run["session"]),
-            origin.get("root", run["id"]),
-            origin.get("span"),
-            run["status"],
-            Usage(**run["usage"]),
-            run["resumed"] if retried else run["created"],
-            run.get("finished"),
+            run.id,
+            run.agent,
+            ids.unescape(run.session),
+            origin.root or run.id,
+            origin.span,
+            run.status,
+            run.usage,
+            since_retry or run.created,
+            run.finished,
         )
 
 
 def take_ended(namespace: str, seconds: int) -> Op[RunTrace | None]:
     """Wait for a traced run to end. Each goes to one caller."""
     popped = yield (b"BLPOP", f"{namespace}:ended", seconds)
-    return RunTrace.of(loads(popped[1])) if popped else None
+    return RunTrace.of(RunRecord.decode(loads(popped[1]))) if popped else None

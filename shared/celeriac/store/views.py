@@ -22,32 +22,49 @@ class View:
     """Roughly its bytes."""
 
 
-def read_view(reply: list[Any], cached: View | None = None) -> View:
-    """Decode what `read_context` in Lua returned."""
-    length, version, _, _, stored, first, encoded = reply
-    raw = iter(encoded)
-    messages: list[Message] = []
-    originals: dict[int, Message] = {}
-    size = sum(len(item) for item in encoded if item)
+@dataclass(slots=True)
+class StoredContext:
+    """What `read_context` in Lua returns."""
 
-    def take(seq: int) -> None:
-        # A position is empty while its tool call runs.
-        if item := next(raw):
-            originals[seq] = message = decode_message(item, seq)
-            messages.append(message)
+    length: int
+    """Of the transcript."""
+    version: bytes
+    """Changes with each rewrite of the context."""
+    summaries: int
+    memory: bytes | None
+    entries: bytes | None
+    """The last rewrite: a JSON list of positions and messages. None where the reader's own copy holds."""
+    first: int
+    """The position of the first message that was added since."""
+    messages: list[bytes | None]
+    """Those at the positions among `entries`, then those from `first` on."""
 
-    if stored is None and cached:
-        messages, originals, size = list(cached.messages), dict(cached.originals), size + cached.size
-    else:
-        size += len(stored)
-        for entry in loads(stored):
-            if isinstance(entry, int):
-                take(entry)
-            else:
-                messages.append(message_from_dict(entry))
-    for seq in range(first, length):
-        take(seq)
-    return View(tuple(messages), originals, length, version.decode(), size)
+    def view(self, cached: View | None = None) -> View:
+        """Decode the messages. `cached` is the copy that the reader offered."""
+        raw = iter(self.messages)
+        messages: list[Message] = []
+        originals: dict[int, Message] = {}
+        size = sum(len(item) for item in self.messages if item)
+
+        def take(seq: int) -> None:
+            # A position is empty while its tool call runs.
+            if item := next(raw):
+                originals[seq] = message = decode_message(item, seq)
+                messages.append(message)
+
+        if self.entries is not None:
+            size += len(self.entries)
+            for entry in loads(self.entries):
+                if isinstance(entry, int):
+                    take(entry)
+                else:
+                    messages.append(message_from_dict(entry))
+        elif cached:
+            messages, originals = list(cached.messages), dict(cached.originals)
+            size += cached.size
+        for seq in range(self.first, self.length):
+            take(seq)
+        return View(tuple(messages), originals, self.length, self.version.decode(), size)
 
 
 def rewrite_view(view: View, messages: Sequence[Message], version: str) -> tuple[View, dict[str, bytes]]:
@@ -81,7 +98,9 @@ class ViewCache:
         return self._recent.get(run_id)
 
     def put(self, run_id: str, view: View, event_id: str) -> None:
+        """Keep the run's view for its next turn."""
         self._recent.put(run_id, (view, event_id), view.size)
 
     def discard(self, run_id: str) -> None:
+        """Forget a run that has ended."""
         self._recent.pop(run_id)

@@ -2,13 +2,15 @@
 
 from enum import IntEnum
 
-from celeriac.messages import Message
+from celeriac.messages import Kind, Message
 from celeriac.store.steps import TurnStep
 
 ANSWER_NOW = "Do not call any more tools. Answer directly now, with the information that you have."
 
 
 class Stage(IntEnum):
+    """How far the end of tool use has got in a run."""
+
     OPEN = 0
     NO_TOOLS = 1
     """Requests forbid tool use but keep the definitions."""
@@ -18,4 +20,4 @@ class Stage(IntEnum):
 
 def add_notice(step: TurnStep, text: str) -> None:
     """Tell the model something that holds only for this run."""
-    step.append(Message("system", text, kind="notice", run_id=step.run_id))
+    step.append(Message("system", text, kind=Kind.NOTICE, run_id=step.run_id))

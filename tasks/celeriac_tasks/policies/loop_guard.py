@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 
 from celeriac.messages import Message
 from celeriac.store.steps import TurnStep
@@ -31,11 +32,11 @@ def fingerprint(messages: Sequence[Message]) -> str:
 def intervene(step: TurnStep) -> bool:
     """Look at the last turn, once. Returns whether a notice was added, for the next step to send."""
     state = step.state
-    if state.get("stage") or state.get("guarded", 0) == step.turns:
+    if state.stage or state.guarded == step.turns:
         return False
     latest = fingerprint(step.view.messages)
-    repeats = state.get("repeats", 0) + 1 if latest and latest == state.get("fingerprint") else 1
-    step.update_state(guarded=step.turns, fingerprint=latest, repeats=repeats)
+    repeats = state.repeats + 1 if latest and latest == state.fingerprint else 1
+    step.set_state(replace(state, guarded=step.turns, fingerprint=latest, repeats=repeats))
     if repeats < _WARN_AT:
         return False
     step.emit("loop_detected", {"repeats": repeats, "action": "warn" if repeats == _WARN_AT else "finalize"})
@@ -43,5 +44,5 @@ def intervene(step: TurnStep) -> bool:
         add_notice(step, _WARNING)
     else:
         add_notice(step, f"You are repeating yourself. {ANSWER_NOW}")
-        step.update_state(stage=Stage.NO_TOOLS)
+        step.set_state(replace(step.state, stage=Stage.NO_TOOLS))
     return True

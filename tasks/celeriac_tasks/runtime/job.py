@@ -1,9 +1,10 @@
 """A step's handle on its claim, its agent and its process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from celeriac.store.records import StepNote
 from celeriac.store.scripts import Op
 from celeriac.store.steps import Step
 from celeriac_tasks.runtime.agents import LoadedAgent
@@ -30,7 +31,7 @@ class Job(Generic[S]):
         if not accepted:
             raise LeaseLostError
 
-    def retry_later(self, reason: str, seconds: float, note: Mapping[str, Any] | None = None) -> None:
+    def retry_later(self, reason: str, seconds: float, note: StepNote | None = None) -> None:
         """End this attempt. The next one finds `note` on its step."""
         step = self.step
         data = {

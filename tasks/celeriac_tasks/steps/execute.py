@@ -1,9 +1,10 @@
 """The life of every step: claim it, do its work under a lease, and leave no failure unanswered."""
 
+from dataclasses import replace
 from typing import Any
 
 from celeriac.errors import StoreError
-from celeriac.store.steps import Step, claim, new_token
+from celeriac.store.steps import Step, ToolStep, claim, new_token
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.runtime.job import Job
@@ -44,7 +45,7 @@ def _work(job: Job[Any]) -> None:
         job.runtime.deliver_events(step.run_id)
     try:
         # A call that comes back to collect a delegated run has had its span.
-        if step.kind == "tool" and (spans := spans_of(job.runtime)) and not step.child_id:
+        if isinstance(step, ToolStep) and (spans := spans_of(job.runtime)) and not step.child_id:
             spans.execute_tool(step, lambda: kind.run(job))
         else:
             kind.run(job)
@@ -52,8 +53,8 @@ def _work(job: Job[Any]) -> None:
         raise
     except Exception as error:
         step.discard_changes()
-        if isinstance(error, McpUnavailableError) and (tries := step.note.get("mcp", 0)) < _MCP_RETRIES:
-            job.retry_later(describe(error), backoff(tries), {**step.note, "mcp": tries + 1})
+        if isinstance(error, McpUnavailableError) and (tries := step.note.mcp) < _MCP_RETRIES:
+            job.retry_later(describe(error), backoff(tries), replace(step.note, mcp=tries + 1))
         else:
             log_failure(f"Step {step.id} failed", error)
             kind.fail(job, describe(error))

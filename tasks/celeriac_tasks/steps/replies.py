@@ -7,7 +7,7 @@ from celeriac._support.codec import dumps
 from celeriac.config.models import Limits
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store.runs import with_execution_ids
-from celeriac.store.steps import Gate, ToolStep, TurnStep
+from celeriac.store.steps import CallPlan, Gate, TurnStep
 from celeriac.tools import Tool
 from celeriac_tasks.policies.finalize import ANSWER_NOW, Stage, add_notice
 from celeriac_tasks.policies.output import InvalidAnswerError
@@ -45,6 +45,7 @@ def usable(reply: ModelReply) -> Message:
 
 
 def commit(job: Job[TurnStep], message: Message, limits: Limits) -> None:
+    """Store the reply, and release its calls or end the run with it."""
     step = job.step
     message = with_execution_ids(message, step.run_id, step.length)
     seq = step.append(message)
@@ -60,12 +61,12 @@ def _answer(job: Job[TurnStep], text: str, seq: int) -> None:
     try:
         output = agent.output.parse(text) if agent.output else None
     except InvalidAnswerError as error:
-        repairs = step.state.get("repairs", 0)
+        repairs = step.state.repairs
         add_notice(step, f"Your answer does not fit the schema: {error}. Reply with the corrected JSON only.")
         if repairs >= agent.config.output_repairs:
             reason = f"The answer does not fit {agent.config.output} after {repairs} repairs: {error}"
             return job.commit(step.fail_run, reason)
-        step.update_state(repairs=repairs + 1)
+        step.set_state(replace(step.state, repairs=repairs + 1))
         step.emit("text_reset", {})
         step.emit("retry", {"step": step.id, "attempt": repairs + 2, "reason": str(error), "delay_ms": 0})
         return job.commit(step.next_turn)
@@ -75,7 +76,7 @@ def _answer(job: Job[TurnStep], text: str, seq: int) -> None:
 def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int, limits: Limits) -> None:
     """Run the calls that fit the budget, and answer the others at once."""
     step = job.step
-    stage = step.state.get("stage", Stage.OPEN)
+    stage = step.state.stage
     room = max(0, limits.max_tool_calls - step.tool_calls) if stage == Stage.OPEN else 0
     fitting, skipped = calls[:room], calls[room:]
     step.count_turn(len(fitting))
@@ -95,19 +96,19 @@ def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int,
         )
     if skipped:
         add_notice(step, f"Some calls were skipped: {reason}. {ANSWER_NOW}")
-        step.update_state(stage=stage + 1)
+        step.set_state(replace(step.state, stage=stage + 1))
         if stage == Stage.OPEN:
             step.emit("tool_limit_finalize", {"max_tool_calls": limits.max_tool_calls})
     tools = job.agent.toolkit.tools
-    steps = [_tool_step(call, tools.get(call.name)) for call in fitting]
+    steps = [_plan(call, tools.get(call.name)) for call in fitting]
     return job.commit(step.run_tools, steps, origin, limits.max_parallel_tools)
 
 
-def _tool_step(call: ToolCall, tool: Tool | None) -> ToolStep:
+def _plan(call: ToolCall, tool: Tool | None) -> CallPlan:
     # Labels show in Flower, so a name that the model made up stays out of them.
     if tool is None:
-        return ToolStep(call, "unknown")
+        return CallPlan(call, "unknown")
     if call.malformed is not None:
-        return ToolStep(call, tool.name)
+        return CallPlan(call, tool.name)
     gate = Gate(f"tool {tool.name}", tool.max_concurrency) if tool.max_concurrency else None
-    return ToolStep(call, tool.name, tool.queue or "tools", tool.idempotent, tool.requires_approval, gate)
+    return CallPlan(call, tool.name, tool.queue or "tools", tool.idempotent, tool.requires_approval, gate)

@@ -1,11 +1,13 @@
 """A summary step: one call to the summary model, for a chunk or for a merge."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 
-from celeriac._support.codec import usage_to_dict
+from celeriac._support.codec import build, usage_to_dict
 from celeriac.messages import Message, Usage
-from celeriac.store.steps import BatchStep
+from celeriac.store.steps import SummaryStep, TurnStep
 from celeriac.tokens import count_approx_tokens
+from celeriac_tasks.context.base import SummaryJob, SummaryPart
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
 from celeriac_tasks.runtime.job import Job
@@ -17,42 +19,62 @@ _BAD_REPLY_RETRIES = 2
 _MORE_ROOM = 3
 
 
-def run(job: Job[BatchStep]) -> None:
+@dataclass(frozen=True, slots=True)
+class _Order:
+    """A summary step's payload."""
+
+    instructions: str
+    prompt: str
+    model: int
+    """Which of the agent's models the turn was using."""
+
+
+def release(job: Job[TurnStep], jobs: Sequence[SummaryJob], choice: int) -> None:
+    """End a turn with a round of summary steps."""
+    orders = [(each.kind, asdict(_Order(each.instructions, each.prompt, choice))) for each in jobs]
+    job.commit(job.step.run_summaries, orders)
+
+
+def outcomes(step: TurnStep) -> list[SummaryPart] | None:
+    """What the round before this turn came to, if there was one."""
+    if step.parts is None:
+        return None
+    return [build(SummaryPart, {**part, "usage": build(Usage, part["usage"])}) for part in step.parts]
+
+
+def run(job: Job[SummaryStep]) -> None:
+    """Call the summary model, and leave its text or its failure for the next turn."""
     step, agent = job.step, job.agent
-    choice = step.payload["model"] % len(agent.models)
+    order, note = build(_Order, step.payload), step.note
+    choice = order.model % len(agent.models)
     model = agent.summary_models[choice]
-    note: dict[str, Any] = {
-        "room": agent.config.context.summary.max_tokens,
-        "retries": 0,
-        "bad": 0,
-        **step.note,
-    }
-    request = ModelRequest(
-        step.payload["instructions"], [Message("user", step.payload["prompt"])], max_tokens=note["room"]
-    )
-    tokens = count_approx_tokens(request.instructions + step.payload["prompt"])
+    room = note.room or agent.config.context.summary.max_tokens
+    request = ModelRequest(order.instructions, [Message("user", order.prompt)], max_tokens=room)
+    tokens = count_approx_tokens(order.instructions + order.prompt)
     try:
         reply, milliseconds = call_model(job, model, request, tokens, show_text=False)
     except ProviderError as error:
-        if error.kind in ("throttled", "transient") and note["retries"] < model.config.max_retries:
-            seconds = backoff(note["retries"], error.retry_after)
-            return job.retry_later(describe(error), seconds, {**note, "retries": note["retries"] + 1})
-        return _complete(job, note, None, error=describe(error), overflow=error.kind == "overflow")
+        if error.kind in ("throttled", "transient") and note.retries < model.config.max_retries:
+            seconds = backoff(note.retries, error.retry_after)
+            return job.retry_later(describe(error), seconds, replace(note, retries=note.retries + 1))
+        return _complete(job, SummaryPart(None, note.usage, describe(error), error.kind == "overflow"))
 
-    step.emit(
-        "summary_call", {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
-    )
-    note["usage"] = usage_to_dict(Usage(**note.get("usage", {})) + reply.usage)
+    report = {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
+    step.emit("summary_call", report)
+    spent = note.usage + reply.usage
     if not (flaw := _flaw(reply)):
-        return _complete(job, note, agent.local_toolkit.contexts[choice].clip_summary(reply.message.text))
-    if note["bad"] >= _BAD_REPLY_RETRIES:
-        return _complete(job, note, None, error=flaw)
-    room = note["room"] * (_MORE_ROOM if reply.finish == "length" else 1)
-    return job.retry_later(flaw, 0, {**note, "bad": note["bad"] + 1, "room": room})
+        text = agent.local_toolkit.contexts[choice].clip_summary(reply.message.text)
+        return _complete(job, SummaryPart(text, spent))
+    if note.bad >= _BAD_REPLY_RETRIES:
+        return _complete(job, SummaryPart(None, spent, flaw))
+    if reply.finish == "length":
+        room *= _MORE_ROOM
+    return job.retry_later(flaw, 0, replace(note, bad=note.bad + 1, room=room, usage=spent))
 
 
-def fail(job: Job[BatchStep], reason: str) -> None:
-    _complete(job, job.step.note, None, error=reason)
+def fail(job: Job[SummaryStep], reason: str) -> None:
+    """Give the step up. The next turn compacts without a summary."""
+    _complete(job, SummaryPart(None, job.step.note.usage, reason))
 
 
 def _flaw(reply: ModelReply) -> str | None:
@@ -65,5 +87,5 @@ def _flaw(reply: ModelReply) -> str | None:
     return None
 
 
-def _complete(job: Job[BatchStep], note: dict[str, Any], text: str | None, **failure: Any) -> None:
-    job.commit(job.step.complete, {"text": text, "usage": note.get("usage", {}), **failure})
+def _complete(job: Job[SummaryStep], part: SummaryPart) -> None:
+    job.commit(job.step.complete, {**asdict(part), "usage": usage_to_dict(part.usage)})

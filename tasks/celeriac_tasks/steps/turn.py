@@ -1,13 +1,13 @@
 """A turn: decide what to send, call the model, commit what it said."""
 
-from dataclasses import asdict
+from dataclasses import replace
 
-from celeriac._support.codec import usage_to_dict
+from celeriac._support.codec import dumps, loads, usage_to_dict
 from celeriac.config.models import Limits
-from celeriac.messages import Usage
+from celeriac.store.records import StepNote
 from celeriac.store.steps import TurnStep
 from celeriac_tasks.context import ContextManager
-from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize, SummaryPart
+from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
 from celeriac_tasks.policies import budgets, loop_guard
 from celeriac_tasks.policies.finalize import Stage
 from celeriac_tasks.policies.retries import backoff
@@ -15,22 +15,25 @@ from celeriac_tasks.providers.base import ModelRequest, ProviderError
 from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.logs import describe
-from celeriac_tasks.steps import replies
+from celeriac_tasks.steps import replies, summary
 from celeriac_tasks.steps.model_calls import call_model
 
 
 def run(job: Job[TurnStep]) -> None:
+    """Fit the context to the window, ask the model, and commit its reply."""
     step = job.step
     limits = _set_limits(job)
     if job.agent.config.loop_guard and loop_guard.intervene(step):
         return job.commit(step.next_turn)
-    choice = step.state.get("model", 0) % len(job.agent.models)
+    choice = step.state.model % len(job.agent.models)
     model, context = job.agent.models[choice], job.agent.toolkit.contexts[choice]
 
-    plan = context.prepare(_situation(job))
+    situation = _situation(job)
+    plan = context.prepare(situation)
+    _remember(step, situation.memory, plan.memory)
     _adopt(job, plan)
     if isinstance(plan, Summarize):
-        return job.commit(step.run_summaries, [(j.kind, {**asdict(j), "model": choice}) for j in plan.jobs])
+        return summary.release(job, plan.jobs, choice)
 
     try:
         reply, milliseconds = call_model(
@@ -39,7 +42,7 @@ def run(job: Job[TurnStep]) -> None:
         report = {"turn": step.turns + 1, "model": model.label, "duration_ms": milliseconds}
         sizes = {"estimated_tokens": plan.estimated_tokens, "trigger_tokens": context.trigger}
         step.emit("model_call", {**report, **sizes, "usage": usage_to_dict(reply.usage)})
-        step.remember(context.observe(step.memory, plan.estimated_tokens, reply.usage))
+        _remember(step, plan.memory, context.observe(plan.memory, plan.estimated_tokens, reply.usage))
         message = replies.usable(reply)
     except ProviderError as error:
         return _recover(job, error, choice, context, plan)
@@ -47,13 +50,14 @@ def run(job: Job[TurnStep]) -> None:
 
 
 def fail(job: Job[TurnStep], reason: str) -> None:
+    """End the run with this error."""
     job.commit(job.step.fail_run, reason)
 
 
 def _set_limits(job: Job[TurnStep]) -> Limits:
     """Hand the store the limits that it enforces. Only workers have the agents file, so a turn does this."""
     step, agent = job.step, job.agent
-    limits = budgets.lowered(agent.config.limits, step.limits)
+    limits = budgets.lowered(agent.config.limits, step.run.limits)
     if step.configure(bool(agent.hooks), limits.max_total_tokens, limits.max_cost, limits.timeout_seconds):
         job.commit(step.record)
         if limits.max_cost:
@@ -63,33 +67,38 @@ def _set_limits(job: Job[TurnStep]) -> Limits:
 
 def _situation(job: Job[TurnStep]) -> Situation:
     step = job.step
-    parts = [SummaryPart(**{**part, "usage": Usage(**part["usage"])}) for part in step.parts or ()]
+    memory = loads(step.memory or b"{}")
     archive = job.runtime.archive(step.session_id)
-    return Situation(step.run_id, step.view.messages, step.memory, archive.originals, parts or None)
+    return Situation(step.run_id, step.view.messages, memory, archive.originals, summary.outcomes(step))
+
+
+def _remember(step: TurnStep, before: Memory, after: Memory) -> None:
+    if after != before:
+        step.remember(dumps(after))
 
 
 def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:
     """Take over what context management changed."""
     step = job.step
-    step.remember(plan.memory)
-    summary = None
+    step.use_parts()
+    stored = None
     if isinstance(plan, Send):
         if plan.context is not None:
             step.set_context(plan.context)
         if plan.summary is not None:
-            summary = step.add_summary(plan.summary)
+            stored = step.add_summary(plan.summary)
     for kind, data in plan.events:
-        if kind == "summarization" and summary:
-            step.emit(kind, {**data, "summary": None}, summary)
+        if kind == "summarization" and stored:
+            step.emit(kind, {**data, "summary": None}, stored)
         else:
             step.emit(kind, data)
     # A summary was paid for, so it is saved before a call that may take long. Hooks hear of it in time.
-    if summary or (plan.events and job.agent.hooks):
+    if stored or (plan.events and job.agent.hooks):
         job.commit(step.record)
 
 
 def _request(job: Job[TurnStep], plan: Send) -> ModelRequest:
-    agent, stage = job.agent, job.step.state.get("stage", Stage.OPEN)
+    agent, stage = job.agent, job.step.state.stage
     reasoning_cap = agent.config.compress_reasoning_text
     return ModelRequest(
         agent.instructions,
@@ -107,19 +116,19 @@ def _recover(
     """Compact harder, wait, turn to the next model or give up, by the kind of error."""
     step, models, reason = job.step, job.agent.models, describe(error)
     step.emit("text_reset", {})
-    retries = step.note.get("retries", 0)
+    retries = step.note.retries
     if error.kind == "overflow":
         try:
-            step.remember(context.overflowed(step.memory, plan.estimated_tokens, reason))
+            _remember(step, plan.memory, context.overflowed(plan.memory, plan.estimated_tokens, reason))
         except ContextError as final:
             return fail(job, describe(final))
         return job.retry_later(reason, 0, step.note)
     if error.kind == "fatal":
         return fail(job, reason)
     if retries < models[choice].config.max_retries:
-        return job.retry_later(reason, backoff(retries, error.retry_after), {"retries": retries + 1})
+        return job.retry_later(reason, backoff(retries, error.retry_after), StepNote(retries=retries + 1))
     if choice + 1 < len(models):
-        step.update_state(model=choice + 1)
+        step.set_state(replace(step.state, model=choice + 1))
         step.emit("fallback", {"model": models[choice + 1].label, "reason": reason})
         return job.commit(step.defer, 0, step.failures + 1)
     return fail(job, f"{models[choice].label} failed {retries + 1} times in a row. The last error: {reason}")

@@ -16,7 +16,7 @@ from opentelemetry.context import Context
 from celeriac.config.models import ModelConfig
 from celeriac.errors import StoreError
 from celeriac.messages import Usage
-from celeriac.store.steps import BatchStep, Step, new_token
+from celeriac.store.steps import Step, ToolStep, new_token
 from celeriac.store.traces import RunTrace, take_ended
 from celeriac_tasks.providers.base import ModelReply, ProviderError
 from celeriac_tasks.runtime.leases import LeaseLostError
@@ -148,10 +148,10 @@ class Spans:
             _set(span, {**_usage(reply.usage), "gen_ai.response.finish_reasons": [reply.finish]})
             return reply
 
-    def execute_tool(self, step: BatchStep, attempt: Callable[[], None]) -> None:
+    def execute_tool(self, step: ToolStep, attempt: Callable[[], None]) -> None:
         # The span's id is the attempt's token, which a delegated run records as its parent.
         with self._of_step(step, "execute_tool", step.label, step.token, trace.SpanKind.INTERNAL) as span:
-            _set(span, {"gen_ai.tool.name": step.label, "gen_ai.tool.call.id": step.payload["id"] or None})
+            _set(span, {"gen_ai.tool.name": step.label, "gen_ai.tool.call.id": step.call.id or None})
             _set(span, {"gen_ai.tool.type": "function"})
             attempt()
             if not step.succeeded:

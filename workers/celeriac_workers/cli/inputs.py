@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from celeriac._support.bounds import MAX_PROMPT_CHARS, MIB
+from celeriac._support.checks import check_text
 from celeriac._support.textfiles import decode_text, read_text
-from celeriac.client import requests
 from celeriac.errors import InputError
+from celeriac.submission import Submission
 
 Job = dict[str, Any]
 """The arguments of `Client.submit`."""
@@ -31,7 +32,7 @@ def read_prompt(prompt: str | None, file: Path | None) -> str:
         raise InputError("No prompt: give it as an argument, with --prompt-file, or on standard input")
     if prompt is None or prompt == "-":
         prompt = _read(file or Path("-"), _MAX_PROMPT_BYTES).rstrip("\n")
-    return requests.check_text("prompt", prompt)
+    return check_text("prompt", prompt)
 
 
 def read_batch(path: Path, defaults: Job) -> list[tuple[int, Job]]:
@@ -47,7 +48,7 @@ def read_batch(path: Path, defaults: Job) -> list[tuple[int, Job]]:
             job["idempotency_key"] = f"{key}:{len(jobs) + 1}"
         try:
             job |= _parse(text)
-            requests.submit("", **job).close()  # Checks the job, and sends nothing.
+            Submission(**job)  # Checks the job, and sends nothing.
             if (key := job["idempotency_key"]) and keys.setdefault(key, number) != number:
                 raise InputError(f"line {keys[key]} has the same idempotency key, so this job would not run")
         except InputError as error:

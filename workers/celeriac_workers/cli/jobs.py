@@ -43,7 +43,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run one job with live progress, starting whatever it needs."""
-    from celeriac.client import requests
+    from celeriac.submission import Submission
     from celeriac_workers.cli.inputs import read_prompt
     from celeriac_workers.cli.project import activate_file
     from celeriac_workers.cli.staffing import replace_model
@@ -64,9 +64,7 @@ def run(
         "session_id": session,
         "history": _history(history),
     }
-    requests.submit(
-        "", chosen.id, **job, idempotency_key=None, limits=None
-    ).close()  # Refuse before starting.
+    Submission(chosen.id, **job)  # Refuse before starting.
     _exit_with([_run_job(file, agents, chosen, override, job, as_json)])
 
 
@@ -225,7 +223,7 @@ def _warn_if_unstaffed(client: "Client") -> None:
 
 
 def _history(path: Path | None) -> list[dict[str, Any]] | None:
-    from celeriac.client.history import read_history
+    from celeriac.history import read_history
 
     return None if path is None else read_history(path)
 

@@ -94,7 +94,7 @@ def export(
     as_json: Annotated[bool, Option("--json", help="The default, and the only format.")] = True,
 ) -> None:
     """Print a session's transcript as OpenAI-format messages."""
-    from celeriac.client.history import to_openai
+    from celeriac.history import to_openai
 
     with connected() as client:
         session_id = name

@@ -4,7 +4,7 @@
 --
 -- Keys of the deployment, after "<namespace>:"
 --   format              string  version of this layout
---   runs                hash    run id -> run record
+--   runs                hash    run id -> run record (records.py explains each field)
 --   recent              zset    run ids by time of submission
 --   idempotency         hash    idempotency key -> run id
 --   idle                zset    sessions with no active run, by the time that the last one ended
@@ -51,6 +51,16 @@ end
 
 local function refuse(kind, message)
   return redis.error_reply('CELERIAC ' .. kind .. ' ' .. message)
+end
+
+-- A reply whose parts have names. Redis would drop them from a table, and turn false into nothing.
+local function named(parts)
+  local reply = {}
+  for name, value in pairs(parts) do
+    reply[#reply + 1] = name
+    reply[#reply + 1] = value == true and 1 or value
+  end
+  return reply
 end
 
 local function no_such_run()

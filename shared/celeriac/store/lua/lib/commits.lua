@@ -26,8 +26,8 @@ end
 
 local function apply_changes(run, step)
   local session = key(run.session, 'session')
-  for _, entry in ipairs(input.transcript or {}) do
-    call('HSET', key(run.session, 'transcript'), entry[1], ARGV[entry[2]])
+  for field, value in pairs(input.transcript or {}) do
+    call('HSET', key(run.session, 'transcript'), field, ARGV[value])
   end
   for name, value in pairs(input.session or {}) do call('HSET', session, name, ARGV[value]) end
   for name, value in pairs(input.run or {}) do
@@ -46,11 +46,11 @@ local function apply_changes(run, step)
   end
   if input.usage then charge(run, input.usage) end
   for _, event in ipairs(input.events or {}) do
-    local type = event[1]
+    local type = event.type
     if type == 'text_reset' then
       void_text(run, step)
     else
-      emit(run, type, ARGV[event[2]], event[3])
+      emit(run, type, ARGV[event.data], event.field)
     end
     if type == 'text_delta' then step.streamed = true end
     if type == 'summarization' or type == 'compaction' then call('HINCRBY', NS .. 'totals', 'compactions', 1) end

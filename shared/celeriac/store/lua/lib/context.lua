@@ -25,5 +25,8 @@ local function read_context(session, cached)
     view, fields = stored[1] or '[]', cjson.decode(stored[2] or '[]')
   end
   for seq = first, length - 1 do fields[#fields + 1] = seq end
-  return {length, version, tonumber(state[4]) or 0, state[5], view, first, read_transcript(session, fields)}
+  return named({
+    length = length, version = version, summaries = tonumber(state[4]) or 0, memory = state[5],
+    entries = view, first = first, messages = read_transcript(session, fields),
+  })
 end

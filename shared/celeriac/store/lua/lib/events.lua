@@ -1,12 +1,12 @@
 -- Reads a page of a run's events, with the messages that they refer to.
--- Returns the events, the messages by field, where to go on from, and whether that was all so far.
+-- `cursor` is where to go on from, and `caught_up` whether that was all so far.
 
 local function read_events(run, after)
   local PAGE = 200
   local stream = key(run.session, 'events')
   if not run.first_event then
     local newest = call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
-    return {}, {}, newest and newest[1] or '0-0', true
+    return {events = {}, messages = {}, cursor = newest and newest[1] or '0-0', caught_up = true}
   end
   local entries = call('XRANGE', stream, after and '(' .. after or run.first_event,
     run.finished and run.last_event or '+', 'COUNT', PAGE)
@@ -22,5 +22,6 @@ local function read_events(run, after)
       end
     end
   end
-  return events, messages, #entries > 0 and entries[#entries][1] or after, #entries < PAGE
+  local cursor = #entries > 0 and entries[#entries][1] or after
+  return {events = events, messages = messages, cursor = cursor, caught_up = #entries < PAGE}
 end

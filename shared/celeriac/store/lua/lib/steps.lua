@@ -165,7 +165,12 @@ local function close_step(run, step)
   end
 end
 
--- Answers a call that no worker will answer. `text` is a JSON string; the stub is the rest of the message.
+-- A call's error result, left open for its text. `blank` is that message without one, and is never parsed.
+local function stub_of(blank)
+  return string.sub(blank, 1, -2) .. ',"text":'
+end
+
+-- Answers a call that no worker will answer. `text` is a JSON string.
 local function fail_call(run, step, text)
   call('HSET', key(run.session, 'transcript'), step.position, step.stub .. text .. '}')
   emit(run, 'tool_call', '{"phase":"error","execution_id":"' .. step.id .. '","duration_ms":'

@@ -7,8 +7,9 @@ if run and run.taken and run.taken.nonce == input.nonce then
 elseif call('SREM', NS .. 'unhooked', input.run) == 0 or not run then
   return false
 end
-local events, messages, cursor, all = read_events(run, run.hooked)
-run.hooked, run.taken = cursor, {nonce = input.nonce, after = run.hooked}
+local page = read_events(run, run.hooked)
+run.hooked, run.taken = page.cursor, {nonce = input.nonce, after = run.hooked}
 touch(run)
-if not all then call('SADD', NS .. 'unhooked', run.id) end
-return {events, messages, run.agent, all and 1 or 0}
+if not page.caught_up then call('SADD', NS .. 'unhooked', run.id) end
+page.agent = run.agent
+return named(page)

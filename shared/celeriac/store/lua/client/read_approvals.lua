@@ -6,7 +6,7 @@ if not asked then return no_such_run() end
 local found = {}
 for _, leaf in ipairs(leaf_steps(asked, {})) do
   if leaf.step.state == 'approval' then
-    found[#found + 1] = {leaf.run.id, call('HGET', key(leaf.run.session, 'payloads'), leaf.step.id)}
+    found[#found + 1] = named({run = leaf.run.id, call = call('HGET', key(leaf.run.session, 'payloads'), leaf.step.id)})
   end
 end
 return found

@@ -41,4 +41,4 @@ for _, id in ipairs(due) do
     end
   end
 end
-return {#due == PAGE and 1 or 0, call('SRANDMEMBER', NS .. 'unhooked', 50)}
+return named({more = #due == PAGE, unhooked = call('SRANDMEMBER', NS .. 'unhooked', 50)})

@@ -42,11 +42,11 @@ if step.state == 'ready' then
 end
 call('ZADD', NS .. 'due', NOW + input.lease, step.id)
 
-local claim = {cjson.encode({run = run, step = step, now = NOW})}
+local claim = {run = cjson.encode(run), step = cjson.encode(step), now = NOW}
 if step.kind == 'turn' then
-  claim[2] = read_context(run.session, input.cached)
-  claim[3] = run.parts and call('HGETALL', key(run.session, 'parts')) or false
+  claim.context = read_context(run.session, input.cached)
+  claim.parts = run.parts and call('HGETALL', key(run.session, 'parts'))
 else
-  claim[2] = call('HGET', key(run.session, 'payloads'), step.id)
+  claim.payload = call('HGET', key(run.session, 'payloads'), step.id)
 end
-return claim
+return named(claim)

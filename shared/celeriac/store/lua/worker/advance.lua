@@ -11,7 +11,8 @@ local queues = {}
 for _, step in ipairs(input.steps) do
   call('HSET', key(run.session, 'payloads'), step.id, ARGV[step.payload])
   if not queues[step.queue] then queues[step.queue] = call('SADD', NS .. 'queues', step.queue) end
-  step.payload = nil
+  if step.blank then step.stub = stub_of(ARGV[step.blank]) end
+  step.payload, step.blank = nil, nil
   if step.kind ~= 'tool' then
     run.parts = true
     enqueue(run, step)

@@ -28,6 +28,7 @@ local found = {}
 for i, id in ipairs(ids) do
   local run = load_run(id)
   local answer = input.answer and run.answer and call('HGET', key(run.session, 'transcript'), run.answer)
-  found[i] = {cjson.encode({run = run, wait = wait_of(run)}), answer or false}
+  local wait = wait_of(run)
+  found[i] = named({run = cjson.encode(run), waiting_for = wait.reason, wake = wait.wake, answer = answer})
 end
 return found

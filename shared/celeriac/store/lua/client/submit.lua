@@ -6,7 +6,7 @@ if not known and input.idempotency then
   local id = call('HGET', NS .. 'idempotency', input.idempotency)
   known = id and load_run(id)
 end
-if known then return {known.id, known.session} end
+if known then return named({run = known.id, session = known.session}) end
 
 if (tonumber(call('ZSCORE', NS .. 'agents', input.agent)) or 0) < NOW then
   local agents = call('ZRANGEBYSCORE', NS .. 'agents', NOW, '+inf', 'LIMIT', 0, 50)
@@ -27,4 +27,4 @@ create_run({
   id = input.run, session = input.session, agent = input.agent, limits = input.limits, idempotency = input.idempotency,
 }, ARGV[input.prompt])
 if input.idempotency then call('HSET', NS .. 'idempotency', input.idempotency, input.run) end
-return {input.run, input.session}
+return named({run = input.run, session = input.session})

@@ -2,4 +2,7 @@
 -- uses: context
 
 local counts = call('HMGET', key(input.session, 'session'), 'length', 'summaries')
-return {tonumber(counts[1]) or 0, tonumber(counts[2]) or 0, read_transcript(input.session, input.fields)}
+return named({
+  length = tonumber(counts[1]) or 0, summaries = tonumber(counts[2]) or 0,
+  fields = read_transcript(input.session, input.fields),
+})

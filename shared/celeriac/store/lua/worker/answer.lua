@@ -1,14 +1,9 @@
--- Ends the run with an answer or an error. A steering message that came in meanwhile earns one more turn.
+-- Ends the run with its answer. A steering message that came in meanwhile earns one more turn.
 -- uses: steps runs commits
 
 local step, run = fenced_step()
 if not step then return 0 end
 apply_changes(run, step)
-if input.error then
-  save_step(run, step)
-  end_run(run, 'failed', ARGV[input.error])
-  return 1
-end
 remove_step(run, step)
 if call('EXISTS', key(run.session, 'inbox:' .. run.id)) == 1 then
   start_turn(run)

@@ -1,0 +1,9 @@
+-- Ends the run with an error.
+-- uses: steps runs commits
+
+local step, run = fenced_step()
+if not step then return 0 end
+apply_changes(run, step)
+save_step(run, step)
+end_run(run, 'failed', ARGV[input.error])
+return 1

@@ -1,0 +1,204 @@
+"""What Redis holds for a run and for a step.
+
+The Lua scripts read and write these as JSON objects with the same field names, and leave out a field that is
+not set. Readers ignore fields that they do not know, and scripts keep them. Times are milliseconds since the
+Unix epoch, by Redis's clock. Text of users and models is never parsed in Lua, so it is held as JSON in a string.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from celeriac._support.codec import build, usage_to_dict
+from celeriac.messages import Usage
+from celeriac.results import Status
+
+StepKind = Literal["turn", "tool", "summarize", "merge"]
+StepState = Literal["approval", "held", "gate", "ready", "running", "timer", "child"]
+
+
+@dataclass(frozen=True, slots=True)
+class TurnState:
+    """What a run's turns remember from one to the next. It is dropped when the run ends."""
+
+    model: int = 0
+    """Which of the agent's models is in use: 0, or the number of a fallback."""
+    stage: int = 0
+    """How far the end of tool use has got; see `finalize.Stage`."""
+    repairs: int = 0
+    """Invalid typed answers that have gone back to the model."""
+    guarded: int = 0
+    """The last turn that the loop guard looked at."""
+    fingerprint: str = ""
+    """Of that turn's calls and results."""
+    repeats: int = 0
+    """How many turns running have had that fingerprint."""
+
+
+@dataclass(frozen=True, slots=True)
+class StepNote:
+    """What one attempt at a step leaves for the next."""
+
+    retries: int = 0
+    """Failed attempts that count against the model's `max_retries` or the tool's `retries`."""
+    mcp: int = 0
+    """Attempts that could not reach an MCP server."""
+    bad: int = 0
+    """Replies of the summary model that were no summary."""
+    room: int = 0
+    """The reply limit for the summary model, once it has been raised."""
+    usage: Usage = field(default_factory=Usage)
+    """What a summary step has spent so far."""
+
+    @classmethod
+    def decode(cls, data: dict[str, Any] | None) -> Self:
+        """The note in a step's stored JSON."""
+        data = data or {}
+        return build(cls, {**data, "usage": build(Usage, data.get("usage"))})
+
+
+def set_fields(record: TurnState | StepNote) -> dict[str, Any]:
+    """The record as stored: only the fields that differ from their default."""
+    values = {name: getattr(record, name) for name in record.__slots__}
+    if isinstance(record, StepNote):
+        values["usage"] = usage_to_dict(record.usage)
+    return {name: value for name, value in values.items() if value}
+
+
+@dataclass(frozen=True, slots=True)
+class TraceOrigin:
+    """Where a delegated run hangs in its trace."""
+
+    root: str | None = None
+    """The run that a client submitted."""
+    span: str | None = None
+    """The fencing token of the attempt that delegated."""
+
+
+@dataclass(slots=True)
+class RunRecord:
+    """One run, in the hash `runs`."""
+
+    id: str
+    agent: str
+    session: str
+    """Escaped, as it stands in keys."""
+    status: Status
+    """Never `waiting`, which readers work out from the run's steps."""
+    created: int
+    usage: Usage
+    """With that of its summaries and delegated runs."""
+    started: int | None = None
+    """When its first turn was claimed."""
+    resumed: int | None = None
+    """The same, or when its first turn after a retry was claimed. The time limit counts from here."""
+    finished: int | None = None
+    turns: int = 0
+    tool_calls: int = 0
+    """Calls counted against `max_tool_calls`."""
+    state: TurnState = field(default_factory=TurnState)
+    limits: dict[str, float] = field(default_factory=dict)
+    """The limits given at submission."""
+    idempotency: str | None = None
+    """Its idempotency key, escaped."""
+
+    answer: int | None = None
+    """The transcript position of its answer."""
+    output: str | None = None
+    """The typed answer, as JSON."""
+    error: str | None = None
+    """Why it failed or was cancelled, as a JSON string."""
+
+    max_tokens: float | None = None
+    """This and the next two are the limits that the store enforces, as the last turn gave them."""
+    max_cost: float | None = None
+    timeout: int | None = None
+
+    open: int | None = None
+    """Steps of the current batch that have not ended."""
+    permits: int | None = None
+    """How many more of its tool calls may start now."""
+    parts: bool = False
+    """Whether a round of summary steps has outcomes for the next turn."""
+
+    parent: str | None = None
+    """The run that delegated to it."""
+    parent_step: str | None = None
+    """The call that waits for it."""
+    ancestors: list[str] = field(default_factory=list)
+    """The agents that delegated down to it."""
+
+    first_event: str | None = None
+    """This and the next bound its events in the session's stream."""
+    last_event: str | None = None
+    hooks: bool = False
+    """Whether its agent has hooks."""
+    hooked: str | None = None
+    """The last event that hooks have been handed."""
+    taken: dict[str, str] | None = None
+    """The last request for such events, so that one whose reply was lost can be answered again."""
+    traced: bool = False
+    """Whether a worker that traces has had one of its steps."""
+    trace: TraceOrigin | None = None
+
+    @classmethod
+    def decode(cls, data: dict[str, Any]) -> Self:
+        """The record in stored JSON, which is used up."""
+        data["usage"] = build(Usage, data["usage"])
+        for name, part in (("state", TurnState), ("trace", TraceOrigin)):
+            if name in data:
+                data[name] = build(part, data[name])
+        return build(cls, data)
+
+
+@dataclass(slots=True)
+class StepRecord:
+    """One open step, in its session's hash `steps`. It is deleted when the step is committed."""
+
+    id: str
+    """The run's id, a hyphen, and what tells it from the run's other steps."""
+    kind: StepKind
+    queue: str
+    """Without the namespace."""
+    state: StepState
+    """What it waits for: a person, a permit of its turn, a permit of its gate, a worker, its worker's commit,
+    a moment, or a delegated run."""
+    token: str = ""
+    """The fencing token of the attempt that holds it."""
+    serial: int | None = None
+    """That attempt's last commit, so that one which arrives twice is applied once."""
+    streamed: bool = False
+    """Whether that attempt has stored text, which is void if it fails."""
+    failures: int = 0
+    """Attempts that ended in an error."""
+    crashes: int = 0
+    """Attempts whose worker died."""
+    note: StepNote = field(default_factory=StepNote)
+    wake: int | None = None
+    """When its timer ends."""
+    gate: dict[str, Any] | None = None
+    """The cluster-wide limit that it needs; see `Gate.encode`."""
+    admitted: bool = False
+    """Whether it holds a permit of that gate."""
+
+    position: int = 0
+    """A call's place for its result in the transcript, or a summary step's place in its round."""
+    label: str = ""
+    """The tool's name, where it is safe to show."""
+    origin: int | None = None
+    """The transcript position of the message that made the call."""
+    stub: str = ""
+    """An error result for the call, up to where its text goes."""
+    idempotent: bool = False
+    permit: bool = False
+    """Whether it holds one of its turn's permits."""
+    started: int | None = None
+    """When the call was first claimed."""
+    child: str | None = None
+    """The run that the call delegated to."""
+
+    @classmethod
+    def decode(cls, data: dict[str, Any]) -> Self:
+        """The record in stored JSON, which is used up."""
+        if "note" in data:
+            data["note"] = StepNote.decode(data["note"])
+        return build(cls, data)

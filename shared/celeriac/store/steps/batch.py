@@ -1,0 +1,67 @@
+"""The steps that a turn releases together. The last of a batch to commit releases the next turn."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from celeriac._support.codec import build, dumps, encode_message, loads
+from celeriac.messages import Kind, Message, ToolCall
+from celeriac.store.records import RunRecord, StepRecord
+from celeriac.store.scripts import Op
+from celeriac.store.steps.base import Step
+
+
+class _BatchStep(Step):
+    def _complete(self, part: bytes | None) -> Op[bool]:
+        return self._commit("worker/complete", part=part)
+
+
+class ToolStep(_BatchStep):
+    """One tool call."""
+
+    def __init__(self, namespace: str, run: RunRecord, step: StepRecord, payload: bytes, now: int) -> None:
+        super().__init__(namespace, run, step)
+        self.call = build(ToolCall, loads(payload))
+        self.label = step.label
+        self.origin = step.origin
+        self.child_id = step.child
+        self.elapsed_ms = now - (step.started or now)
+        """From the start of the first attempt to this claim."""
+        self.succeeded = False
+        """Whether this attempt has delegated, or set a result that is not an error."""
+        self._position = step.position
+
+    def set_result(self, message: Message, excerpt: str | None = None) -> None:
+        """Store the tool's result. Where there is an excerpt, that is what turns will load."""
+        self.succeeded = not message.is_error
+        if excerpt is not None:
+            self._changes.transcript[f"o{self._position}"] = dumps(message.text)
+            message = replace(message, text=excerpt, kind=Kind.CAPPED)
+        self._changes.transcript[self._position] = encode_message(message)
+
+    def complete(self) -> Op[bool]:
+        """Commit the result that was set."""
+        return self._complete(None)
+
+    def delegate(self, child_id: str, agent_id: str, prompt: str) -> Op[bool]:
+        """Start a child run. The step comes back to a worker when that has ended."""
+        self.succeeded = True
+        return self._commit(
+            "worker/delegate",
+            child=child_id,
+            agent=agent_id,
+            prompt=encode_message(Message("user", prompt, run_id=child_id)),
+            ancestors=[*self.run.ancestors, self.agent_id],
+        )
+
+
+class SummaryStep(_BatchStep):
+    """One chunk's summary, or one merge. The store does not look into its payload or its outcome."""
+
+    def __init__(self, namespace: str, run: RunRecord, step: StepRecord, payload: bytes) -> None:
+        super().__init__(namespace, run, step)
+        self.payload: dict[str, Any] = loads(payload)
+
+    def complete(self, outcome: Mapping[str, Any]) -> Op[bool]:
+        """Leave the outcome for the next turn."""
+        return self._complete(dumps(outcome))

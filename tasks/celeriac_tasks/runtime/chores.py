@@ -1,0 +1,124 @@
+"""What every worker does beside its steps: sweep, report itself, expire old sessions. There is no leader."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from celeriac.errors import StoreError
+from celeriac.results import WorkerInfo
+from celeriac.store.connection import server_time
+from celeriac_tasks.runtime.leases import heartbeat_interval
+from celeriac_tasks.runtime.logs import log_failure, logger
+from celeriac_tasks.runtime.services import Runtime
+
+TICK_SECONDS = 0.1
+"""How often `Chores.tick` is to be called. Timers are this exact."""
+
+_DAY = 24 * 3600
+
+
+class Chores:
+    """One worker's share of keeping the deployment going. It belongs to one thread.
+
+    Args:
+        runtime: The worker's.
+        describe: Says how the worker stands now.
+        backlogged: Names the queues that hold messages in another broker.
+    """
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        describe: Callable[[], WorkerInfo],
+        backlogged: Callable[[], Collection[str]] = tuple,
+    ) -> None:
+        self._runtime = runtime
+        self._describe = describe
+        self._backlogged = backlogged
+        self._run = runtime.redis.run
+        self._store = runtime.deployment
+        self._lease = runtime.settings.lease_seconds
+        self._hooks = ThreadPoolExecutor(1, "hooks")
+        self._delivery: Future[None] | None = None
+        self._reported: WorkerInfo | None = None
+        self._report_at = self._tidy_at = self._sweep_at = 0.0
+        self._problem: str | None = ""
+        self._policy: str | None = None
+        self._swept_at = math.inf
+        """By Redis's clock."""
+
+    def tick(self) -> None:
+        """Do what is due. Failures are logged, and an outage only once."""
+        try:
+            self._tick(time.monotonic())
+        except StoreError as error:
+            if not self._problem:
+                logger.warning("%s. Waiting for it.", str(error).rstrip("."))
+            self._problem, self._swept_at, self._tidy_at = str(error), -math.inf, 0
+        except Exception as error:
+            log_failure("Upkeep failed", error)
+
+    def leave(self) -> None:
+        """Take the worker off the deployment's list."""
+        self._hooks.shutdown(wait=False)
+        if self._reported:
+            with contextlib.suppress(StoreError):
+                self._run(self._store.leave(self._reported.name))
+
+    def _tick(self, now: float) -> None:
+        if self._problem is not None:
+            self._check_eviction()
+        self._report(now)
+        if now >= self._sweep_at:
+            self._sweep()
+        if now >= self._tidy_at:
+            self._tidy_at = now + heartbeat_interval(self._lease)
+            self._run(self._store.republish(self._lease, self._backlogged()))
+            if days := self._runtime.settings.retention_days:
+                while self._run(self._store.expire(days * _DAY)) and time.monotonic() < self._tidy_at:
+                    pass
+        if self._problem:
+            logger.warning("Redis is back.")
+        self._problem = None
+
+    def _check_eviction(self) -> None:
+        policy = self._run(self._store.eviction_policy())
+        if policy and policy != self._policy:
+            logger.warning(
+                "Redis has maxmemory-policy %s: when full, it can evict sessions and jobs. Set it to noeviction.",
+                policy,
+            )
+        self._policy = policy
+
+    def _sweep(self) -> None:
+        """A gap since the last sweep means that Redis was down or stalled, the machine slept, or the clock jumped.
+
+        Leases then run out though their workers live, so those get time to renew first.
+        """
+        now = self._run(server_time())
+        if now - self._swept_at > self._lease / 2:
+            self._swept_at = math.inf
+            self._sweep_at = time.monotonic() + 3 * heartbeat_interval(self._lease)
+        else:
+            self._swept_at = now
+            self._deliver(self._run(self._store.sweep(self._lease)))
+
+    def _report(self, now: float) -> None:
+        if now < self._report_at and self._reported and self._reported.consuming:
+            return
+        info = self._describe()
+        if now >= self._report_at or info != self._reported:
+            self._run(self._store.report(info, list(self._runtime.agents), self._lease))
+            self._reported, self._report_at = info, now + self._lease / 4
+
+    def _deliver(self, run_ids: list[str]) -> None:
+        """Events that no step follows, such as a cancel, reach hooks here. A slow hook must not delay the sweep."""
+
+        def deliver() -> None:
+            for run_id in run_ids:
+                self._runtime.deliver_events(run_id)
+
+        if run_ids and (self._delivery is None or self._delivery.done()):
+            self._delivery = self._hooks.submit(deliver)
