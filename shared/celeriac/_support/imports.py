@@ -1,6 +1,7 @@
 """Finds the objects that an agents file names as `module:attribute`."""
 
 import importlib
+from functools import partial
 from typing import Any
 
 from celeriac.errors import ConfigError
@@ -12,6 +13,24 @@ def is_import_spec(spec: str) -> bool:
     return all(part.replace("-", "_").isidentifier() for part in module.split(".")) and all(
         part.isidentifier() for part in attribute.split(".")
     )
+
+
+def resolve(value: object) -> Any:
+    """The object that a setting stands for. Text is imported, and anything else is the object itself."""
+    return import_object(value) if isinstance(value, str) else value
+
+
+def name_of(value: object) -> str:
+    """What to call a setting's object in messages: `module:attribute`, as an agents file would.
+
+    Never its repr, which may show a key that the object holds.
+    """
+    if isinstance(value, str):
+        return value
+    while isinstance(value, partial):
+        value = value.func
+    named: Any = value if isinstance(getattr(value, "__qualname__", None), str) else type(value)
+    return f"{named.__module__}:{named.__qualname__}"
 
 
 def import_object(spec: str) -> Any:
