@@ -16,8 +16,11 @@ class Result:
     run_id: str
     session_id: str
     status: Status
+    """`completed`, `failed` or `cancelled`."""
     content: str
+    """The model's answer."""
     error: str | None
+    """Why the run did not complete."""
     tool_calls: int
     """Calls counted against `max_tool_calls`."""
     usage: Usage
@@ -38,13 +41,18 @@ class RunInfo:
     started_at: float | None
     finished_at: float | None
     turns: int
+    """Replies of the model so far."""
     tool_calls: int
+    """Calls counted against `max_tool_calls`."""
     usage: Usage
+    """Summaries and delegated runs included."""
     error: str | None
     parent_id: str | None
+    """The run that delegated to this one."""
     waiting_for: str | None
     """`approval`, `retry` or `limit`, while the status is `waiting`."""
     retry_at: float | None
+    """When a step that is backing off will be tried again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +60,11 @@ class Approval:
     """A tool call that waits for a person's decision."""
 
     execution_id: str
+    """What `Run.approve` and `Run.deny` take."""
     run_id: str
+    """The run that made the call, which may be a delegated one."""
     name: str
+    """The tool's."""
     args: dict[str, Any]
 
 
@@ -66,8 +77,11 @@ class WorkerInfo:
     pid: int
     queues: tuple[str, ...]
     concurrency: int
+    """How many steps it can run at once."""
     active: int
+    """How many it runs now."""
     consuming: bool
+    """Whether it takes work from its queues, and is not merely alive."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +91,9 @@ class QueueInfo:
     name: str
     depth: int
     oldest_wait: float
+    """Seconds."""
     workers: int
+    """How many consume the queue."""
 
 
 @dataclass(frozen=True, slots=True)

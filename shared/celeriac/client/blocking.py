@@ -16,7 +16,11 @@ from celeriac.submission import History, Submission
 
 
 class Run:
-    """A handle on one job. It holds no state, so any process can make one from the id."""
+    """A handle on one job, from `Client.submit` or `Client.run`.
+
+    It holds no state but its `id`, so any process can make one. Each method raises `NotFoundError` if no run has
+    that id, or its session has been deleted.
+    """
 
     def __init__(self, redis: Connection, ops: RunOps, session_id: str | None = None) -> None:
         self._redis = redis
@@ -29,53 +33,101 @@ class Run:
 
     @property
     def session_id(self) -> str:
+        """The session that the run belongs to."""
         self._session_id = self._session_id or self.info().session_id
         return self._session_id
 
     def info(self) -> RunInfo:
+        """The run as it stands: status, times, counts, usage, and what it waits for."""
         return self._redis.run(self._ops.info())
 
     def status(self) -> Status:
+        """`queued`, `running`, `waiting`, `completed`, `failed` or `cancelled`."""
         return self.info().status
 
     def result(self, timeout: float | None = None) -> Result:
-        """Wait for any final status. Raises `TimeoutError` if the run has not ended in time."""
+        """Wait until the run ends, through any outage of Redis.
+
+        A run that failed or was cancelled gives a result too, so look at its `status`.
+
+        Args:
+            timeout: The most seconds to wait. None waits for as long as it takes.
+
+        Raises:
+            TimeoutError: The run has not ended in time. It goes on.
+        """
         return self._redis.run(requests.Wait(self._ops, timeout, self._redis.has_connected).result())
 
     def events(
         self, after: str | None = None, *, follow: bool = True, timeout: float | None = None
     ) -> Iterator[Event]:
-        """Events from the start, or after an event's id, until the run ends; without `follow`, those so far."""
+        """Yield the run's events in order, until it ends.
+
+        Args:
+            after: The `id` of the last event that you have. Default: start from the first.
+            follow: False yields only the events so far.
+            timeout: The most seconds to follow for, in all.
+
+        Raises:
+            TimeoutError: The run has not ended in time. It goes on.
+        """
         feed = requests.EventFeed(self._ops, timeout, self._redis.has_connected, after, follow)
         while not feed.ended:
             yield from self._redis.run(feed.next_page())
 
     def cancel(self) -> bool:
-        """End the run and those that it delegated to. False if it had ended already."""
+        """End the run at once, with those that it delegated to. Returns False if it had ended already.
+
+        Finished results stay, and the session takes new messages.
+        """
         return self._redis.run(self._ops.cancel())
 
     def retry(self) -> None:
-        """Resume a failed run from its last committed step."""
+        """Resume a failed run from its last committed step, with a fresh time limit.
+
+        Raises:
+            StateError: The run has not failed, was delegated, or is not its session's latest.
+        """
         self._redis.run(self._ops.retry())
 
     def steer(self, text: str) -> None:
-        """Add a user message before the next model call."""
+        """Add a user message, which the model gets with its next call.
+
+        Raises:
+            StateError: The run has ended. Submit to its session instead.
+        """
         self._redis.run(self._ops.steer(check_text("message", text)))
 
     def pending_approvals(self) -> list[Approval]:
-        """The calls that wait for a decision, those of delegated runs included."""
+        """The tool calls that wait for `approve` or `deny`, those of delegated runs included."""
         return self._redis.run(self._ops.approvals())
 
     def approve(self, execution_id: str) -> None:
+        """Let a waiting tool call run.
+
+        Args:
+            execution_id: As `pending_approvals` gives it.
+
+        Raises:
+            NotFoundError: No such call waits, perhaps because someone else has decided.
+        """
         self._redis.run(requests.decide(self._ops, execution_id, approved=True))
 
     def deny(self, execution_id: str, reason: str = "") -> None:
-        """Refuse a call. The model is told the reason."""
+        """Refuse a waiting tool call. The run goes on.
+
+        Args:
+            execution_id: As `pending_approvals` gives it.
+            reason: What the model is told.
+
+        Raises:
+            NotFoundError: No such call waits, perhaps because someone else has decided.
+        """
         self._redis.run(requests.decide(self._ops, execution_id, approved=False, reason=reason))
 
 
 class Session:
-    """A conversation that runs share. One that does not exist reads as empty."""
+    """A conversation that runs share, from `Client.session`. One that does not exist reads as empty."""
 
     def __init__(self, redis: Connection, ops: SessionOps) -> None:
         self._redis = redis
@@ -86,7 +138,7 @@ class Session:
         return f"Session({self.id!r})"
 
     def transcript(self) -> list[Message]:
-        """Every message, with the originals intact."""
+        """Every message in order, whole, however much the context has been compacted."""
         return self._redis.run(self._ops.transcript())
 
     def context(self) -> list[Message]:
@@ -94,10 +146,18 @@ class Session:
         return self._redis.run(self._ops.context())
 
     def summaries(self) -> list[str]:
-        """Every summary, oldest first."""
+        """The text of every summary, oldest first."""
         return self._redis.run(self._ops.summaries())
 
     def tool_output(self, execution_id: str) -> str:
+        """The whole output of one tool call, even if the model saw only part of it.
+
+        Args:
+            execution_id: From the call's `tool_call` event, or its result in the transcript.
+
+        Raises:
+            NotFoundError: The session has no such output.
+        """
         return self._redis.run(requests.tool_output(self._ops, execution_id))
 
     def delete(self) -> None:
@@ -106,7 +166,20 @@ class Session:
 
 
 class Client:
-    """Submits and follows jobs. It needs only Redis, and threads can share it."""
+    """Submits and follows jobs. It needs only Redis, and threads can share it.
+
+        with Client() as client:
+            print(client.submit("clerk", "Do we have tents?").result().content)
+
+    It connects on first use. While Redis is down or full, calls raise `StoreUnavailableError`.
+
+    Args:
+        url: Redis's URL. Default: `CELERIAC_REDIS_URL`, or else the embedded server of `celeriac up`.
+        namespace: The deployment's. Default: `CELERIAC_NAMESPACE`, or else `celeriac`.
+
+    Raises:
+        ConfigError: The URL is not valid, or there is none to use.
+    """
 
     def __init__(self, url: str | None = None, *, namespace: str | None = None) -> None:
         url, self._namespace = requests.locate(url, namespace)
@@ -119,6 +192,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connections. Runs go on."""
         self._redis.close()
 
     def submit(
@@ -131,25 +205,50 @@ class Client:
         history: History | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> Run:
-        """Enqueue a job. Once this returns, the run will reach a final status."""
+        """Enqueue a job. Once this returns, the run will reach a final status.
+
+        Args:
+            agent_id: The `id` of an agent that the workers have.
+            prompt: The user's message.
+            session_id: The conversation to continue or start. Its runs take turns, in order. Default: a new one.
+            idempotency_key: A later submission with this key returns the first run, and starts nothing.
+            history: Messages in OpenAI's chat format that start a new session.
+            limits: Any of the agent's `limits`, such as `{"max_tool_calls": 5}`. They can only be lowered.
+
+        Raises:
+            InputError: An argument was refused, or no running worker has the agent. Nothing was stored.
+            StateError: `history` was given for a session that exists.
+            StoreUnavailableError: The run may or may not exist. Submit again with the same `idempotency_key`.
+        """
         job = Submission(agent_id, prompt, session_id, idempotency_key, history, limits)
         run_id, session_id = self._redis.run(submit(self._namespace, job))
         return Run(self._redis, RunOps(self._namespace, run_id), session_id)
 
     def chat(self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None) -> Result:
-        """Submit to a session and wait."""
+        """Submit a prompt to a session, and wait for the result.
+
+        Raises:
+            TimeoutError: The run has not ended within `timeout` seconds. It goes on.
+        """
         return self.submit(agent_id, prompt, session_id=session_id).result(timeout)
 
     def run(self, run_id: str) -> Run:
+        """A handle on the run with this id. This does no I/O."""
         return Run(self._redis, RunOps(self._namespace, check_id("run id", run_id)))
 
     def session(self, session_id: str) -> Session:
+        """A handle on the session with this id. This does no I/O."""
         return Session(self._redis, SessionOps(self._namespace, check_id("session id", session_id)))
 
     def runs(self, limit: int = 20, session_id: str | None = None) -> list[RunInfo]:
-        """The newest runs, newest first."""
+        """The newest runs, newest first.
+
+        Args:
+            limit: How many, up to 100,000.
+            session_id: Only this session's.
+        """
         return self._redis.run(requests.newest_runs(self._namespace, limit, session_id))
 
     def overview(self) -> Overview:
-        """Workers, queues and running totals."""
+        """The deployment's workers, queues and running totals."""
         return self._redis.run(DeploymentOps(self._namespace).overview())

@@ -21,6 +21,7 @@ _RECONNECT_SECONDS = 0.25
 
 
 def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
+    """The URL and namespace to use: those given, or else the environment's."""
     settings = Settings.from_env()
     settings = replace(
         settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace
@@ -29,17 +30,20 @@ def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
 
 
 def newest_runs(namespace: str, limit: int, session_id: str | None) -> Op[list[RunInfo]]:
+    """What `Client.runs` does."""
     if not isinstance(limit, int) or not 1 <= limit <= 100_000:
         raise InputError(f"The number of runs must be from 1 to 100,000, not {limit!r}")
     return runs.newest(namespace, limit, session_id)
 
 
 def decide(run: RunOps, execution_id: str, *, approved: bool, reason: str = "") -> Op[None]:
+    """What `Run.approve` and `Run.deny` do."""
     check_text("reason", reason, allow_blank=True)
     return run.decide(check_id("execution id", execution_id), approved=approved, reason=reason)
 
 
 def tool_output(session: SessionOps, execution_id: str) -> Op[str]:
+    """What `Session.tool_output` does."""
     text = yield from session.tool_output(check_id("execution id", execution_id))
     if text is None:
         raise NotFoundError(f"Session {session.id!r} has no tool output with the id {execution_id!r}")
@@ -71,6 +75,8 @@ class Wait:
                 yield min(self._time_left(str(error)), _RECONNECT_SECONDS)
 
     def result(self) -> Op[Result]:
+        """The run's result. Raises `TimeoutError` at the deadline."""
+
         def attempt() -> Op[Result | None]:
             info, result = yield from self._run.result()
             if result is None:
@@ -103,6 +109,7 @@ class EventFeed(Wait):
         self.ended = False
 
     def next_page(self) -> Op[list[Event]]:
+        """The next events, once there are any. Raises `TimeoutError` at the deadline."""
         return self._patiently(self._read)
 
     def _read(self) -> Op[list[Event] | None]:
