@@ -9,6 +9,7 @@ from celeriac.tokens import EstimatingCounter
 from celeriac.tools import ToolContext
 from celeriac_tasks.context import ContextManager
 from celeriac_tasks.context.base import Send, Situation, SummaryPart
+from celeriac_tasks.context.memory import Memory
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.context.recall import recall_tools
 
@@ -56,7 +57,7 @@ def assert_paired(messages):
 class Session:
     def __init__(self, summarizer=lambda job: "Things happened.", schemas=None, **settings):
         self.summarizer = summarizer
-        self.transcript, self.context, self.memory = [], [], {}
+        self.transcript, self.context, self.memory = [], [], Memory()
         self.events, self.summaries, self.rounds, self.sent = [], [], [], []
         self.runs = 0
         self.configure(schemas, **settings)
@@ -121,7 +122,8 @@ class Session:
     def step(self, parts=None):
         situation = Situation(self.run_id, tuple(self.context), self.memory, self.originals, parts)
         outcome = self.manager.prepare(situation)
-        self.memory = json.loads(json.dumps(outcome.memory))
+        self.memory = Memory.decode(outcome.memory.encode())
+        assert self.memory == outcome.memory
         self.events += outcome.events
         if isinstance(outcome, Send):
             self.sent.append(outcome)

@@ -1,6 +1,5 @@
 """Random sessions, strategies and limits, checked against what is true of every request."""
 
-import json
 import random
 import re
 
@@ -125,7 +124,7 @@ class Game:
         if self.previous and not sent.events and not session.agent.compress_tool_results:
             assert messages[: len(self.previous)] == self.previous
         self.previous = messages
-        assert len(json.dumps(session.memory)) < 100_000
+        assert len(session.memory.encode()) < 100_000
 
     def abandoned(self, result):
         """Results that an earlier run left unread count as old, but only where not even excerpts would fit."""

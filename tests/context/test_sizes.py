@@ -128,7 +128,7 @@ def test_a_higher_report_raises_later_estimates_and_a_steady_one_changes_nothing
     session.ask(words(4000))
     first = session.request()
     session.report(first, first.estimated_tokens // 2)
-    assert session.memory == {}
+    assert session.memory.encode() == b"{}"
     session.report(first, first.estimated_tokens * 2)
     second, memory = session.request(), session.memory
     assert 2 <= second.estimated_tokens / first.estimated_tokens < 2.1

@@ -1,4 +1,3 @@
-import json
 import re
 
 import pytest
@@ -30,7 +29,7 @@ def test_one_request_survives_300_tool_turns_word_for_word():
             "Audit every item,  exactly {like} this."
         ]
         assert sent.estimated_tokens <= session.manager.trigger
-    assert len(json.dumps(session.memory)) < 10_000
+    assert len(session.memory.encode()) < 10_000
 
 
 def test_requests_only_grow_between_compactions():
@@ -297,7 +296,7 @@ def test_the_plan_of_an_ended_run_is_dropped():
     until_summarizing(session)
     session.ask("Something else")
     session.request()
-    assert len(session.summaries) == 1 and "plan" not in session.memory
+    assert len(session.summaries) == 1 and session.memory.plan is None
 
 
 def test_an_imported_system_prompt_stays_in_front():

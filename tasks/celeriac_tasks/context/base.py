@@ -1,14 +1,12 @@
-"""What passes between a turn and context management, which does no I/O of its own."""
+"""What passes between a turn and context management."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from celeriac.errors import CeleriacError
 from celeriac.messages import Message, Usage
-
-Memory = Mapping[str, Any]
-"""JSON that context management keeps beside a session's context. It is stored whenever it changes."""
+from celeriac_tasks.context.memory import Memory
 
 Notice = tuple[str, dict[str, Any]]
 """An event to emit: its type and data."""
@@ -46,7 +44,7 @@ class Situation:
     """The stored context, then every message added since. Instructions are not among them."""
     memory: Memory
     originals: Callable[[Sequence[int]], list[Message]]
-    """Reads whole messages from the transcript by `seq`, in one round trip."""
+    """Reads whole messages from the transcript by `seq`. Each call is a round trip to Redis."""
     parts: Sequence[SummaryPart] | None = None
     """Outcomes of the last `Summarize`, in job order. None if there was none, or its run ended first."""
 
@@ -75,11 +73,15 @@ class Summarize:
 
 
 class Archive(Protocol):
-    """One session's originals, for the recall tools."""
+    """One session's originals, for the recall tools. Each method reads Redis."""
 
-    def tool_output(self, execution_id: str) -> str | None: ...
+    def tool_output(self, execution_id: str) -> str | None:
+        """The whole output of a call, or None if this session has no such call."""
+        ...
 
-    def message(self, seq: int) -> Message | None: ...
+    def message(self, seq: int) -> Message | None:
+        """The transcript's message at `seq`, or None if there is none."""
+        ...
 
     def newest_first(self) -> Iterator[Message]:
         """The whole transcript, read a page at a time."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from celeriac.config.models import Agent
-from celeriac.messages import Message
-from celeriac_tasks.context.base import Memory, Notice, Situation, SummaryJob
+from celeriac.messages import Kind, Message
+from celeriac_tasks.context.base import Notice, Situation, SummaryJob
 from celeriac_tasks.context.meter import Meter
 from celeriac_tasks.context.outputs import SHORTENED, as_first_seen
 from celeriac_tasks.context.sizing import Sizing
@@ -32,9 +32,12 @@ class Draft:
         self.situation = situation
         self.run_id = run_id = situation.run_id
         self.size = setup.meter.size
-        self.memory: Memory = situation.memory
+        self.memory = situation.memory
         self.budget = setup.sizing.budget(self.memory)
-        self.messages = [m for m in situation.messages if m.kind != "notice" or m.run_id == run_id]
+        # A notice ends with its run. Most messages have no kind, which is the cheapest test.
+        self.messages = [
+            m for m in situation.messages if not m.kind or m.kind != Kind.NOTICE or m.run_id == run_id
+        ]
         self.total = self.budget.fixed + setup.meter.context(self.messages)
         self.changed = False
         self.events: list[Notice] = []
@@ -48,11 +51,8 @@ class Draft:
         return self.budget.lesson.corrected(self.total)
 
     def is_request(self, message: Message) -> bool:
+        """Whether the user wrote `message` in this run. Such a message is never shortened or dropped."""
         return message.run_id == self.run_id and message.role == "user"
-
-    def note(self, **changes: Any) -> None:
-        """Change the memory. None removes a key."""
-        self.memory = {key: value for key, value in {**self.memory, **changes}.items() if value is not None}
 
     def rewrite(self, messages: list[Message], strategy: str | None) -> None:
         """Make `messages` the context. If that changes it, report a compaction by `strategy`."""
@@ -66,18 +66,26 @@ class Draft:
             self.events.append(("compaction", {"strategy": strategy, **sizes}))
 
     def overflow(self) -> Notice:
+        """The event that says that the request has outgrown the trigger."""
         sizing = self.setup.sizing
         sizes = {"estimated_tokens": self.estimate, "context_limit": sizing.window, "trigger": sizing.trigger}
         return "context_overflow", sizes
 
     def originals(self, messages: Iterable[Message]) -> dict[int | None, Message]:
+        """The transcript's form of `messages`, by `seq`. It reads Redis, unless none has a `seq`."""
         seqs = [message.seq for message in messages if message.seq is not None]
-        return dict(zip(seqs, self.situation.originals(seqs), strict=True)) if seqs else {}
+        if not seqs:
+            return {}
+        return dict(zip(seqs, self.situation.originals(seqs), strict=True))
 
     def restored(self, turns: Sequence[Sequence[Message]]) -> list[list[Message]]:
         """`turns` as they were before anything here shortened them."""
         whole = self.originals(m for turn in turns for m in turn if m.kind in SHORTENED)
-        return [[as_first_seen(m, whole[m.seq]) if m.seq in whole else m for m in turn] for turn in turns]
+
+        def restore(message: Message) -> Message:
+            return as_first_seen(message, whole[message.seq]) if message.seq in whole else message
+
+        return [list(map(restore, turn)) for turn in turns]
 
 
 class Strategy(Protocol):

@@ -1,6 +1,8 @@
 """Ways to shorten a context that need no model, and that several strategies share."""
 
-from celeriac.messages import Message
+from dataclasses import replace
+
+from celeriac.messages import Kind, Message
 from celeriac_tasks.context import outputs
 from celeriac_tasks.context.draft import Draft
 from celeriac_tasks.context.meter import fair_share
@@ -17,17 +19,20 @@ from celeriac_tasks.context.turns import (
 )
 
 _NOTE_TOKENS = 40
-_WHOLE = frozenset({"", "capped", "excerpt"})
+_WHOLE = frozenset({"", Kind.CAPPED, Kind.EXCERPT})
+"""Kinds of message that are still worth cutting."""
 
 
 def compress_read_results(draft: Draft, min_chars: int) -> None:
+    """Replace each result longer than `min_chars` by its id, once the model has replied to it."""
+
+    def compress(message: Message) -> Message:
+        if message.kind not in _WHOLE or len(message.text) <= min_chars or outputs.stays_whole(message):
+            return message
+        return outputs.compressed(message)
+
     read = max(last_reply(draft.messages), 0)
-    messages = [
-        outputs.compressed(m)
-        if m.role == "tool" and m.kind in _WHOLE and len(m.text) > min_chars and not outputs.stays_whole(m)
-        else m
-        for m in draft.messages[:read]
-    ]
+    messages = [compress(m) if m.role == "tool" else m for m in draft.messages[:read]]
     draft.rewrite(messages + draft.messages[read:], None)
 
 
@@ -48,7 +53,7 @@ def cut_long_messages(draft: Draft, layout: Layout, before: int) -> list[Message
             id_ = outputs.recall_id(message)
             text = outputs.excerpt(message.text, min(keep, least // 2), id_, recall=False)
             if len(text) < len(message.text):
-                cuts[id(message)] = outputs.shortened(message, text, "compacted")
+                cuts[id(message)] = outputs.shortened(message, text, Kind.COMPACTED)
     return [cuts.get(id(message), message) for message in draft.messages]
 
 
@@ -76,7 +81,8 @@ def drop_oldest(draft: Draft, layout: Layout, before: int, aim: int, strategy: s
         return message is first or draft.is_request(message)
 
     if draft.total + _NOTE_TOKENS > aim:
-        kept = budget.fixed + _NOTE_TOKENS + draft.size([*layout.standing, *filter(stays, flat(turns))])
+        staying = [*layout.standing, *filter(stays, flat(turns))]
+        kept = budget.fixed + _NOTE_TOKENS + draft.size(staying)
         sizes = [draft.size(m for m in turn if not stays(m)) for turn in turns]
         newest = sum(sizes[layout.open_from :])
         if kept + newest > budget.limit:
@@ -93,23 +99,27 @@ def drop_oldest(draft: Draft, layout: Layout, before: int, aim: int, strategy: s
             cut = {message.seq: message for message in flat(turns) if message is first}
             draft.rewrite([cut.get(message.seq, message) for message in draft.messages], strategy)
         return
-    count = draft.memory.get("dropped", 0) + max(sum(m.role == "assistant" for m in old), 1)
-    draft.note(dropped=count)
-    text = f"[{count} earlier {'turn was' if count == 1 else 'turns were'} dropped to save room]"
-    head = [*layout.standing, *filter(stays, old), Message("system", text, kind="dropped")]
-    draft.rewrite(opened(head + flat(turns[before:]), "dropped"), strategy)
+    replies = sum(message.role == "assistant" for message in old)
+    count = draft.memory.dropped + max(replies, 1)
+    draft.memory = replace(draft.memory, dropped=count)
+    subject = "turn was" if count == 1 else "turns were"
+    note = Message("system", f"[{count} earlier {subject} dropped to save room]", kind=Kind.DROPPED.value)
+    messages = [*layout.standing, *filter(stays, old), note, *flat(turns[before:])]
+    draft.rewrite(opened(messages, Kind.DROPPED), strategy)
 
 
 def _with_room_beside(draft: Draft, layout: Layout, first: Message) -> tuple[list[Turn], Message | None]:
     """The turns and their first user message, which is cut if it would crowd out the newest turn."""
     requests = filter(draft.is_request, flat(layout.turns[: layout.open_from]))
-    room = draft.budget.limit - draft.budget.fixed - _NOTE_TOKENS - draft.size([*layout.standing, *requests])
+    room = draft.budget.limit - draft.budget.fixed - _NOTE_TOKENS
+    room -= draft.size([*layout.standing, *requests])
     room -= sum(least_size(draft, message) for message in flat(layout.turns[layout.open_from :]))
     if draft.size([first]) <= room * 3 // 4:
         return layout.turns, first
     if room // 2 < SMALLEST_EXCERPT:
         return layout.turns, None
-    cut = _excerpted(draft, first, draft.restored([[first]])[0][0].text, room // 2)
+    [[original]] = draft.restored([[first]])
+    cut = _excerpted(draft, first, original.text, room // 2)
     return [[cut if message is first else message for message in turn] for turn in layout.turns], cut
 
 
@@ -133,4 +143,4 @@ def _excerpted(draft: Draft, message: Message, original: str, tokens: int) -> Me
         return outputs.excerpt(original, keep, outputs.recall_id(message), recall=draft.setup.recall)
 
     keep = draft.setup.meter.longest(make, len(message.text), tokens)
-    return outputs.shortened(message, make(keep), "excerpt")
+    return outputs.shortened(message, make(keep), Kind.EXCERPT)

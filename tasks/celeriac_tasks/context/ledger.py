@@ -39,7 +39,8 @@ def extended(meter: Meter, stored: str, messages: Sequence[Message], tokens: int
                     break
     for value, used in _parse(stored).items():
         ledger[value] = used or ledger.get(value, False)
-    return "\n".join((_USED if ledger[value] else _SEEN) + value for value in _choose(meter, ledger, tokens))
+    chosen = _choose(meter, ledger, tokens)
+    return "\n".join((_USED if ledger[value] else _SEEN) + value for value in chosen)
 
 
 def shown(meter: Meter, stored: str, visible: Iterable[Message], tokens: int) -> str:

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 from celeriac.config.models import Agent, ModelConfig
 from celeriac.messages import Message, ToolSchema, Usage
 from celeriac.tokens import json_text
 from celeriac.windows import FALLBACK_WINDOW, resolve_window
 from celeriac_tasks.context import fitting
-from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
+from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
 from celeriac_tasks.context.draft import Draft, Setup
+from celeriac_tasks.context.memory import Memory, Refusal
 from celeriac_tasks.context.meter import Meter
 from celeriac_tasks.context.outputs import READ_TOOL
 from celeriac_tasks.context.sizing import Sizing
@@ -32,7 +34,8 @@ class ContextManager:
             schema = {"name": tool.name, "description": tool.description, "parameters": tool.parameters}
             fixed += meter.text(json_text(schema))
         self._sizing = sizing = Sizing(agent.context, model, fixed)
-        self._setup = Setup(agent, meter, sizing, bool(tools), any(tool.name == READ_TOOL for tool in tools))
+        recall = any(tool.name == READ_TOOL for tool in tools)
+        self._setup = Setup(agent, meter, sizing, has_tools=bool(tools), recall=recall)
         self._strategy = STRATEGIES[agent.context.strategy](self._setup)
         self.trigger: int = sizing.trigger
         self.window: int = sizing.window
@@ -52,9 +55,11 @@ class ContextManager:
     def prepare(self, situation: Situation) -> Send | Summarize:
         """What to do before the next model call. Raises `ContextError` if no request can be made."""
         draft = Draft(self._setup, situation)
-        if "plan" in draft.memory and situation.parts is None:
-            draft.note(plan=None)
-        refusal, before = self._refusal(draft), draft.total
+        if draft.memory.plan and situation.parts is None:
+            # The run that made the plan ended before its jobs did.
+            draft.memory = replace(draft.memory, plan=None)
+        refusal = self._refusal(draft)
+        before = draft.total
         if threshold := self._setup.agent.compress_tool_results:
             fitting.compress_read_results(draft, threshold.min_chars)
         if jobs := self._strategy.shape(draft):
@@ -64,8 +69,8 @@ class ContextManager:
         # Learned sizes only steer compaction. Short of the window itself, the provider has the last word.
         if draft.total > self._sizing.limit:
             raise self._too_long(draft.estimate, draft.trouble)
-        if refusal and draft.total >= refusal["size"]:
-            raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal['reason']}")
+        if refusal and draft.total >= refusal.size:
+            raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal.reason}")
         if not draft.changed:
             return Send(draft.messages, draft.estimate, draft.memory, events=draft.events)
         memory = draft.memory if refusal else self._sizing.relaxed(draft.memory, before - draft.total)
@@ -74,33 +79,39 @@ class ContextManager:
     def observe(self, memory: Memory, estimated_tokens: int, usage: Usage) -> Memory:
         """Learn from a request that was answered."""
         lesson = self._sizing.lesson(memory).after_reply(estimated_tokens, usage.input_tokens)
-        if "refusal" in memory:
-            memory = {key: value for key, value in memory.items() if key != "refusal"}
+        if memory.refusal:
+            memory = replace(memory, refusal=None)
         return self._sizing.remember(memory, lesson)
 
     def overflowed(self, memory: Memory, estimated_tokens: int, reason: str) -> Memory:
-        """Learn from a request that was refused as too long, so that the next one is smaller."""
-        earlier = memory.get("refusal", {})
-        count = earlier.get("count", 0) + 1
+        """Learn from a request that was refused as too long, so that the next one is smaller.
+
+        Raises `ContextError` if the strategy shortens nothing, or too many in a row were refused.
+        """
+        earlier = memory.refusal
+        count = earlier.count + 1 if earlier else 1
         if self._setup.agent.context.strategy == "none" or count > _MAX_REFUSALS:
             raise self._too_long(estimated_tokens, f"The provider said: {reason}")
         lesson, fixed = self._sizing.lesson(memory), self._sizing.fixed
         size = lesson.counted(estimated_tokens)
-        ceiling = fixed + int((size - fixed) * (0.75 if count == 1 else 0.5))
+        share = 0.75 if count == 1 else 0.5
+        ceiling = fixed + int((size - fixed) * share)
         memory = self._sizing.remember(memory, lesson._replace(ceiling=max(ceiling, 1)))
-        refusal = {"size": size, "count": count, "reason": reason[:500], "model": self._sizing.key}
-        return {**memory, "refusal": {**earlier, **refusal}}
+        run = earlier.run if earlier else None
+        return replace(memory, refusal=Refusal(size, count, reason[:500], self._sizing.key, run))
 
     def clip_summary(self, text: str) -> str:
+        """A summarizer's reply, cut to `summary.max_tokens`."""
         return self._setup.meter.clip(text.strip(), self._setup.agent.context.summary.max_tokens)
 
-    def _refusal(self, draft: Draft) -> Memory | None:
+    def _refusal(self, draft: Draft) -> Refusal | None:
         """The refusal that this request must get around. One from another run or model is forgotten."""
-        refusal: Memory | None = draft.memory.get("refusal")
-        if refusal:
-            ours = refusal.get("run", draft.run_id) == draft.run_id and refusal["model"] == self._sizing.key
-            refusal = {**refusal, "run": draft.run_id} if ours else None
-            draft.note(refusal=refusal)
+        refusal = draft.memory.refusal
+        if refusal is None:
+            return None
+        ours = refusal.run in (None, draft.run_id) and refusal.model == self._sizing.key
+        refusal = replace(refusal, run=draft.run_id) if ours else None
+        draft.memory = replace(draft.memory, refusal=refusal)
         return refusal
 
     def _too_long(self, estimate: int, detail: str) -> ContextError:
@@ -111,8 +122,9 @@ class ContextManager:
             else "Nothing more can be shortened."
         )
         advice = f"{advice} {detail.strip()}".rstrip()
+        window = f"taken to be {sizing.window}" if sizing.guessed else sizing.window
         return ContextError(
             f"The request does not fit the context window: it takes about {estimate} tokens, {sizing.fixed} "
-            f"of them for instructions and tool schemas. The window is {'taken to be ' * sizing.guessed}"
-            f"{sizing.window} tokens, with {sizing.reply} kept for the reply. {advice}"
+            f"of them for instructions and tool schemas. The window is {window} tokens, "
+            f"with {sizing.reply} kept for the reply. {advice}"
         )

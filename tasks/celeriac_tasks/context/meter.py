@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from celeriac._support.excerpts import head_and_tail
-from celeriac._support.imports import import_object
+from celeriac._support.imports import name_of, resolve
 from celeriac._support.recent import Recent
 from celeriac.config.models import ContextConfig
 from celeriac.errors import ConfigError
@@ -25,16 +25,19 @@ class _Counted(NamedTuple):
 class _Guarded:
     """A user's counter, whose faults name it."""
 
-    def __init__(self, spec: str) -> None:
-        found = import_object(spec)
+    def __init__(self, setting: object) -> None:
+        name = name_of(setting)
+        found = resolve(setting)
+        # A class or a factory is called, for the counter that it makes.
         if isinstance(found, type) or (callable(found) and not isinstance(found, TokenCounter)):
             try:
                 found = found()
             except Exception as error:
-                raise ConfigError(f"token_counter {spec!r} could not be built: {error!r}") from error
+                raise ConfigError(f"token_counter {name!r} could not be built: {error!r}") from error
         if not isinstance(found, TokenCounter):
-            raise ConfigError(f"token_counter {spec!r} needs count_string(text) and count_tokens(messages)")
-        self._spec, self._counter = spec, found
+            raise ConfigError(f"token_counter {name!r} needs count_string(text) and count_tokens(messages)")
+        self._name = name
+        self._counter = found
 
     def count_string(self, text: str) -> int:
         return self._checked(lambda: self._counter.count_string(text))
@@ -46,19 +49,23 @@ class _Guarded:
         try:
             return max(int(count()), 0)
         except Exception as error:
-            raise ContextError(f"token_counter {self._spec!r} gave no count: {error!r}") from error
+            raise ContextError(f"token_counter {self._name!r} gave no count: {error!r}") from error
 
 
 class Meter:
     """An agent's token counter. A context that has only grown is counted from where it was last seen."""
 
     def __init__(self, config: ContextConfig) -> None:
-        spec = config.token_counter
-        self._counter: TokenCounter = _Guarded(spec) if spec else EstimatingCounter(config.chars_per_token)
+        self._counter: TokenCounter
+        if config.token_counter is None:
+            self._counter = EstimatingCounter(config.chars_per_token)
+        else:
+            self._counter = _Guarded(config.token_counter)
         self.text = self._counter.count_string
         self._seen: Recent[_Counted] = Recent(_MAX_TOKENS, _MAX_CONTEXTS)
 
     def size(self, messages: Iterable[Message]) -> int:
+        """The tokens that `messages` take."""
         # One at a time, so that sizes add up whatever a counter charges for a request as a whole.
         count = self._counter.count_tokens
         return sum(count([message]) for message in messages)

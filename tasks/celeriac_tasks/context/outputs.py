@@ -3,19 +3,20 @@
 from dataclasses import replace
 
 from celeriac._support.excerpts import head_and_tail, split_room
-from celeriac.messages import Message
+from celeriac.messages import Kind, Message
 
 DELEGATION_TOOL = "delegate_to_agent"
 READ_TOOL = "get_tool_response"
 SEARCH_TOOL = "search_history"
 MESSAGE_ID = "message:"
 
-SHORTENED = frozenset({"archived", "compressed", "compacted", "excerpt", "custom"})
+SHORTENED = frozenset({Kind.ARCHIVED, Kind.COMPRESSED, Kind.COMPACTED, Kind.EXCERPT, Kind.CUSTOM})
 """Kinds of message whose text context management has cut."""
 _CAPPED_AT = "capped_at"
 
 
 def recall_id(message: Message) -> str:
+    """The id under which `get_tool_response` finds the original of `message`."""
     return message.execution_id if message.role == "tool" else f"{MESSAGE_ID}{message.seq}"
 
 
@@ -38,11 +39,12 @@ def excerpt(text: str, keep: int, id_: str, *, recall: bool) -> str:
     return head_and_tail(text, keep + len(marker), marker)
 
 
-def shortened(message: Message, text: str, kind: str) -> Message:
+def shortened(message: Message, text: str, kind: Kind) -> Message:
+    """`message` with a shorter text. A capped result keeps a note of its cap, for `as_first_seen`."""
     extra = message.extra
-    if message.kind == "capped":
+    if message.kind == Kind.CAPPED:
         extra = {**(extra or {}), _CAPPED_AT: len(message.text)}
-    return replace(message, text=text, kind=kind, extra=extra)
+    return replace(message, text=text, kind=kind.value, extra=extra)
 
 
 def as_first_seen(message: Message, original: Message) -> Message:
@@ -53,13 +55,16 @@ def as_first_seen(message: Message, original: Message) -> Message:
 
 
 def stays_whole(result: Message) -> bool:
+    """Errors and delegated runs' answers are spared by `compact` and `compress_tool_results`."""
     return result.is_error or result.name == DELEGATION_TOOL
 
 
 def archived(result: Message) -> Message:
-    return shortened(result, f"SUMMARIZED executionId:'{result.execution_id}'", "archived")
+    """The marker for a result that a summary covers."""
+    return shortened(result, f"SUMMARIZED executionId:'{result.execution_id}'", Kind.ARCHIVED)
 
 
 def compressed(result: Message) -> Message:
+    """The marker for a result that the model has read."""
     text = f"[compressed: {len(result.text)} chars, already read; executionId:'{result.execution_id}']"
-    return shortened(result, text, "compressed")
+    return shortened(result, text, Kind.COMPRESSED)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from celeriac.messages import Message, ToolCall, result_of
+from celeriac.messages import Kind, Message, ToolCall, result_of
 from celeriac_tasks.context import ledger, outputs
 from celeriac_tasks.context.draft import Draft
 from celeriac_tasks.context.turns import Layout, Turn, flat, least_size, opened
@@ -13,24 +13,28 @@ _LEAST_SUMMARY = 8
 
 
 def summary_messages(draft: Draft, text: str) -> list[Message]:
+    """A summary as the model gets it: one system message, or a call and its result."""
     config = draft.setup.agent.context.summary
-    if (config.placement or ("tool_pair" if draft.setup.has_tools else "system")) == "system":
-        return [Message("system", _HEADING + text, kind="summary")]
+    default = "tool_pair" if draft.setup.has_tools else "system"
+    if (config.placement or default) == "system":
+        return [Message("system", _HEADING + text, kind=Kind.SUMMARY.value)]
     call = ToolCall("summary_0", config.label, execution_id="summary")
     return [
-        Message("assistant", tool_calls=(call,), kind="summary"),
-        replace(result_of(call, text), kind="summary"),
+        Message("assistant", tool_calls=(call,), kind=Kind.SUMMARY.value),
+        replace(result_of(call, text), kind=Kind.SUMMARY.value),
     ]
 
 
 def frame_size(draft: Draft) -> int:
     """What a summary takes beyond its text, at most."""
-    return draft.size(opened([*summary_messages(draft, ""), Message("assistant")], "summary"))
+    return draft.size(opened([*summary_messages(draft, ""), Message("assistant")], Kind.SUMMARY))
 
 
 def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
     """The turns from `cut` on, after the summary in memory and as many old turns as fit the target."""
-    budget, old, recent = draft.budget, layout.turns[:cut], flat(layout.turns[cut:])
+    budget = draft.budget
+    old = layout.turns[:cut]
+    recent = flat(layout.turns[cut:])
     requests = [message for message in flat(old) if draft.is_request(message)]
     bare = _arranged(layout, requests, summary_messages(draft, ""), recent)
     text = _summary_text(draft, requests + recent, budget.fixed + draft.size(bare))
@@ -40,13 +44,14 @@ def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
     left -= frame_size(draft) + draft.setup.meter.text(text)
     kept: list[Turn] = []
     for turn in reversed(old):
-        short = [_short_form(message) for message in turn if message.kind != "notice"]
+        short = [_short_form(message) for message in turn if message.kind != Kind.NOTICE]
         left -= draft.size(message for message in short if not draft.is_request(message))
         # Without a seq, a message could not be told from one that still needs summarizing.
         if left < 0 or any(message.seq is None for message in short):
             break
         kept.append(short)
-    before = [m for m in flat(old[: cut - len(kept)]) if draft.is_request(m)] + flat(reversed(kept))
+    gone = flat(old[: cut - len(kept)])
+    before = [*filter(draft.is_request, gone), *flat(reversed(kept))]
     return _arranged(layout, before, block, recent)
 
 
@@ -55,30 +60,31 @@ def _arranged(
 ) -> list[Message]:
     # Many chat templates take a system message only at the start.
     head = block + old if len(block) == 1 else old + block
-    return opened([*layout.standing, *head, *recent], "summary")
+    return opened([*layout.standing, *head, *recent], Kind.SUMMARY)
 
 
 def _summary_text(draft: Draft, kept: Sequence[Message], needed: int) -> str:
     """The summary and ledger, as far as they fit beside the `needed` tokens."""
     budget, meter = draft.budget, draft.setup.meter
-    summary: str = draft.memory.get("summary", "")
+    summary = draft.memory.summary
     if not summary:
         return ""
     room = budget.limit - needed
     if room < meter.text(summary) + ledger.allowance(budget.room):
         # The newest results will be excerpted, or nearly: they share what there is with the summary.
         spare = draft.size(kept) - sum(least_size(draft, message) for message in kept)
-        room = max(room, (room + spare) // 2 if room < meter.text(summary) else 0)
+        shared = (room + spare) // 2 if room < meter.text(summary) else 0
+        room = max(room, shared)
         summary = meter.clip(summary, room) if room >= _LEAST_SUMMARY else ""
     if not summary or not draft.setup.agent.context.identifier_ledger:
         return summary
     tokens = min(ledger.allowance(budget.room), room - meter.text(summary))
     if (under_trigger := budget.trigger - needed - meter.text(summary)) >= 0:
         tokens = min(tokens, under_trigger)
-    return summary + ledger.shown(meter, draft.memory.get("ledger", ""), kept, tokens)
+    return summary + ledger.shown(meter, draft.memory.ledger, kept, tokens)
 
 
 def _short_form(message: Message) -> Message:
-    if message.role == "tool" and message.kind != "archived":
+    if message.role == "tool" and message.kind != Kind.ARCHIVED:
         return outputs.archived(message)
     return replace(message, reasoning=()) if message.reasoning else message

@@ -9,6 +9,7 @@ from celeriac.tokens import json_text
 from celeriac.windows import resolve_window
 from celeriac_tasks.context.base import SummaryJob
 from celeriac_tasks.context.draft import Setup
+from celeriac_tasks.context.memory import Slot
 from celeriac_tasks.context.meter import fair_share
 
 _INSTRUCTIONS = """\
@@ -34,9 +35,7 @@ _GAP = "\n\n"
 _LEAST_ROOM = 24
 _BRIEF_BELOW = 800
 
-Kind = Literal["summarize", "merge"]
-Slot = str | None
-"""A finished summary, or None for one that a job will deliver."""
+JobKind = Literal["summarize", "merge"]
 
 
 class NoRoomError(Exception):
@@ -48,8 +47,10 @@ def prompt_limit(setup: Setup) -> int:
     config = setup.agent.context.summary
     window = resolve_window(config.model).tokens if config.model else setup.sizing.window
     left = window - config.max_tokens
+    if left < window // 8:
+        left = window // 2
     # A tenth is spared because the count is an estimate.
-    return min(config.prompt_max_tokens, (left if left >= window // 8 else window // 2) * 9 // 10)
+    return min(config.prompt_max_tokens, left * 9 // 10)
 
 
 class Prompts:
@@ -73,7 +74,8 @@ class Prompts:
         )
         template = self._templates["merge"]
         self._takes_previous = _PREVIOUS in template
-        self._room = (limit - frame) // max(template.count("{{conversation}}"), template.count(_PREVIOUS))
+        copies = max(template.count("{{conversation}}"), template.count(_PREVIOUS))
+        self._room = (limit - frame) // copies
         self._gap = self._meter.text(_GAP)
         if self._room < _LEAST_ROOM:
             raise NoRoomError(f"the summary prompt takes {frame} of the {limit} tokens that a call may use")
@@ -112,7 +114,7 @@ class Prompts:
             start = end
         return [*slots, *summaries[start:]], jobs
 
-    def _job(self, kind: Kind, conversation: str, previous: str = "") -> SummaryJob:
+    def _job(self, kind: JobKind, conversation: str, previous: str = "") -> SummaryJob:
         values = {"conversation": conversation, "previousSummary": previous}
         # In one pass, so that a placeholder inside the conversation stays text.
         prompt = _PLACEHOLDER.sub(lambda match: values[match[1]], self._templates[kind])

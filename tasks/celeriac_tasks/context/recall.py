@@ -1,4 +1,4 @@
-"""The tools with which a model reads what has left its context."""
+"""The tools with which a model reads what has left its context. They read Redis, through an `Archive`."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -14,6 +14,7 @@ from celeriac_tasks.context.meter import Meter
 from celeriac_tasks.context.outputs import MESSAGE_ID, READ_TOOL, SEARCH_TOOL, recall_id
 
 _MAX_PAGE_TOKENS = 10_000
+_LEAST_PAGE_TOKENS = 50
 _MAX_PAGE_CHARS = 100_000
 _LEAST_PAGE_CHARS = 200
 _FOOTER_CHARS = 80
@@ -48,11 +49,14 @@ def recall_tools(agent: Agent, open_archive: Callable[[str], Archive], *, capped
 
 
 class _Recall:
+    """The docstrings of `read` and `search` are what the model is told about them."""
+
     def __init__(self, agent: Agent, open_archive: Callable[[str], Archive]) -> None:
         self._open = open_archive
         self._meter = Meter(agent.context)
         window = resolve_window(agent.model, agent.context.window_tokens).tokens
-        self._tokens = max(min((window - self._meter.text(agent.instructions)) // 4, _MAX_PAGE_TOKENS), 50)
+        free = window - self._meter.text(agent.instructions)
+        self._tokens = max(min(free // 4, _MAX_PAGE_TOKENS), _LEAST_PAGE_TOKENS)
         cap = min(agent.max_tool_output_chars or _MAX_PAGE_CHARS, _MAX_PAGE_CHARS)
         self._chars = max(cap, _LEAST_PAGE_CHARS) - _FOOTER_CHARS
 
@@ -65,12 +69,12 @@ class _Recall:
             raise ToolError(f"{READ_TOOL} needs an execution_id.")
         if offset < 0 or limit < 0:
             raise ToolError("offset and limit cannot be negative.")
-        text, offset = self._original(self._open(context.session_id), wanted), int(offset)
+        text = self._original(self._open(context.session_id), wanted)
+        offset = int(offset)
         if offset and offset >= len(text):
             raise ToolError(f"offset {offset} is past the end: the text has {len(text)} characters.")
-        page = self._meter.head(
-            text[offset : offset + min(int(limit) or self._chars, self._chars)], self._tokens
-        )
+        chars = min(int(limit) or self._chars, self._chars)
+        page = self._meter.head(text[offset : offset + chars], self._tokens)
         end = offset + len(page)
         return page if end == len(text) else f"{page}\n[{len(text) - end} more chars; next offset={end}]"
 
@@ -131,5 +135,6 @@ def _hits(archive: Archive, query: str) -> Iterator[str]:
 
 def _hit(message: Message, text: str, match: re.Match[str]) -> str:
     start = max(match.start() - _AROUND, 0)
-    around = " ".join(text[start : min(match.end(), match.start() + _AROUND) + _AROUND].split())
+    end = min(match.end(), match.start() + _AROUND) + _AROUND
+    around = " ".join(text[start:end].split())
     return f"[{message.name or message.role}, execution_id='{recall_id(message)}', offset={start}] {around}"

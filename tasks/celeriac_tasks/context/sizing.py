@@ -1,47 +1,17 @@
 """The sizes that a request must keep to, and what a session learns about them from its provider."""
 
-import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from celeriac.config.models import ContextConfig, ModelConfig
 from celeriac.windows import resolve_window
-from celeriac_tasks.context.base import Memory
+from celeriac_tasks.context.memory import Lesson, Memory
 
 _REPLY_KEYS = {"maxtokens", "maxcompletiontokens", "maxoutputtokens", "maxnewtokens", "numpredict"}
 _DEFAULT_REPLY = 8192
-_MAX_SCALE = 8
-# Providers add a few hundred tokens of their own, so the ratio seen on a small request says little.
-_OVERHEAD = 500
-
-
-class Lesson(NamedTuple):
-    """What one model has shown in one session."""
-
-    scale: float = 1
-    offset: int = 0
-    ceiling: int = 0
-    """The size to stay under since the provider refused a request; 0 if it has not."""
-
-    def corrected(self, counted: int) -> int:
-        return math.ceil(counted * self.scale) + self.offset
-
-    def counted(self, corrected: int) -> int:
-        return int((corrected - self.offset) / self.scale)
-
-    def after_reply(self, estimated: int, reported: int) -> "Lesson":
-        counted = max(self.counted(estimated), 1)
-        lesson = self._replace(ceiling=counted) if 0 < self.ceiling < counted else self
-        if not reported or 0.9 * estimated <= reported <= estimated:
-            return lesson
-        if reported <= counted:
-            return lesson._replace(scale=1, offset=0)
-        # With a little to spare, the next reports fall inside the band above and nothing is rewritten.
-        reported += reported // 50
-        scale = round(min(1 + (reported - counted) / (counted + _OVERHEAD), _MAX_SCALE), 3)
-        return lesson._replace(scale=scale, offset=max(reported - int(counted * scale), 0))
+_NOTHING_LEARNED = Lesson()
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,13 +21,17 @@ class Budget:
     fixed: int
     """Instructions and tool schemas."""
     target: int
+    """What a summarization aims for."""
     trigger: int
+    """The size above which a context is shortened."""
     limit: int
     """The most that is expected to fit, with room for the reply."""
     lesson: Lesson
+    """What turns these sizes into the provider's."""
 
     @property
     def room(self) -> int:
+        """What messages may take before the trigger is reached."""
         return max(self.trigger - self.fixed, 0)
 
 
@@ -66,34 +40,43 @@ class Sizing:
 
     def __init__(self, config: ContextConfig, model: ModelConfig, fixed: int) -> None:
         window = resolve_window(model, config.window_tokens)
-        self.window, self.guessed, self.fixed = window.tokens, window.guessed, fixed
+        self.window = window.tokens
+        self.guessed = window.guessed
+        self.fixed = fixed
         self.reply = _reply_limit(model.options) or min(self.window // 10, _DEFAULT_REPLY)
         if self.reply >= self.window:
             self.reply = self.window // 2
         self.limit = sys.maxsize if self.guessed else self.window - self.reply
-        self.trigger = min(config.trigger_tokens or int(config.summarize_threshold * self.window), self.limit)
+        trigger = config.trigger_tokens or int(config.summarize_threshold * self.window)
+        self.trigger = min(trigger, self.limit)
         self._config = config
         # The window is part of the key, so that correcting it in the agents file clears the lesson.
         self.key = f"{model.provider}:{model.name}:{self.window}"
-        self._unlearned = self._budget(Lesson())
+        self._unlearned = self._budget(_NOTHING_LEARNED)
 
     def lesson(self, memory: Memory) -> Lesson:
-        return Lesson(*memory.get("models", {}).get(self.key, ()))
+        """What the session has learned about this model."""
+        return memory.lessons.get(self.key, _NOTHING_LEARNED)
 
     def remember(self, memory: Memory, lesson: Lesson) -> Memory:
+        """`memory` with `lesson` for this model. It is the same object if nothing is new."""
         if lesson == self.lesson(memory):
             return memory
-        return {**memory, "models": {**memory.get("models", {}), self.key: list(lesson)}}
+        return replace(memory, lessons={**memory.lessons, self.key: lesson})
 
     def relaxed(self, memory: Memory, freed: int) -> Memory:
         """Lift the ceiling with each compaction, so that a stray refusal does not cramp a session."""
         lesson = self.lesson(memory)
-        ceiling = lesson.ceiling and lesson.ceiling + min(max(freed, 0), lesson.ceiling) // 16
+        if not lesson.ceiling:
+            return memory
+        lift = min(max(freed, 0), lesson.ceiling) // 16
+        ceiling = lesson.ceiling + lift
         useless = ceiling > 4 * max(self.window, self.trigger)
         return self.remember(memory, lesson._replace(ceiling=0 if useless else ceiling))
 
     def budget(self, memory: Memory) -> Budget:
-        return self._budget(self.lesson(memory)) if "models" in memory else self._unlearned
+        """The sizes for the next request, corrected by what the session has learned."""
+        return self._budget(self.lesson(memory)) if memory.lessons else self._unlearned
 
     def _budget(self, lesson: Lesson) -> Budget:
         trigger, limit = lesson.counted(self.trigger), lesson.counted(self.limit)

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from celeriac.messages import Message
+from celeriac.messages import Kind, Message
 from celeriac_tasks.context.draft import Draft
 
 Turn = list[Message]
 
-SYNTHETIC = frozenset({"summary", "dropped"})
+SYNTHETIC = frozenset({Kind.SUMMARY, Kind.DROPPED})
 """Kinds of message that stand in for others, and are written anew by each compaction."""
 SMALLEST_EXCERPT = 64
 """Tokens."""
@@ -34,13 +34,14 @@ class Layout:
 
 
 def flat(turns: Iterable[Sequence[Message]]) -> list[Message]:
+    """The messages of `turns`, in order."""
     return [message for turn in turns for message in turn]
 
 
 def last_reply(messages: Sequence[Message]) -> int:
     """The index of the model's last message, or -1. It has read nothing after that."""
     for index in range(len(messages) - 1, -1, -1):
-        if messages[index].role == "assistant" and messages[index].kind != "summary":
+        if messages[index].role == "assistant" and messages[index].kind != Kind.SUMMARY:
             return index
     return -1
 
@@ -50,7 +51,7 @@ def split_turns(messages: Iterable[Message]) -> list[Turn]:
     turns: list[Turn] = []
     answered, asked_by = True, ""
     for message in messages:
-        follows = message.role == "tool" or message.kind == "notice"
+        follows = message.role == "tool" or message.kind == Kind.NOTICE
         another_run = message.role == "user" and message.run_id != asked_by
         if not turns or (not follows and (answered or another_run)):
             turns.append([])
@@ -63,6 +64,7 @@ def split_turns(messages: Iterable[Message]) -> list[Turn]:
 
 
 def lay_out(draft: Draft) -> Layout:
+    """Divide the draft's messages. An imported system prompt stands apart unless it takes half the room."""
     messages = [message for message in draft.messages if message.kind not in SYNTHETIC]
     lead = 0
     while lead < len(messages) and messages[lead].role == "system" and messages[lead].seq == lead:
@@ -79,11 +81,13 @@ def _open_from(draft: Draft, turns: list[Turn]) -> int:
     answered = len(turns)
     while answered and last_reply(turns[answered - 1]) < 0:
         answered -= 1
-    asked = next((i for i in range(answered, len(turns)) if any(map(draft.is_request, turns[i]))), len(turns))
+    asked = answered
+    while asked < len(turns) and not any(map(draft.is_request, turns[asked])):
+        asked += 1
     if not answered:
         return asked
     newest = turns[answered - 1]
-    if not any(m.role == "tool" or m.kind == "notice" for m in newest[last_reply(newest) :]):
+    if not any(m.role == "tool" or m.kind == Kind.NOTICE for m in newest[last_reply(newest) :]):
         return asked
     if asked < len(turns) and not any(map(draft.is_request, flat(turns[:answered]))):
         # An earlier run left these results unread. If no excerpt of them fits, every later run would fail.
@@ -94,18 +98,22 @@ def _open_from(draft: Draft, turns: list[Turn]) -> int:
 
 
 def can_cut(draft: Draft, message: Message) -> bool:
-    return message.seq is not None and message.kind != "notice" and not draft.is_request(message)
+    """Whether `message` may become an excerpt: its original is stored, and it is no request or notice."""
+    return message.seq is not None and message.kind != Kind.NOTICE and not draft.is_request(message)
 
 
 def least_size(draft: Draft, message: Message) -> int:
     """The size of `message` once its text is cut to the smallest excerpt."""
-    spare = max(draft.setup.meter.text(message.text) - SMALLEST_EXCERPT, 0) if can_cut(draft, message) else 0
-    return draft.size([message]) - spare
+    size = draft.size([message])
+    if not can_cut(draft, message):
+        return size
+    return size - max(draft.setup.meter.text(message.text) - SMALLEST_EXCERPT, 0)
 
 
-def opened(messages: list[Message], kind: str) -> list[Message]:
+def opened(messages: list[Message], kind: Kind) -> list[Message]:
     """Most providers refuse a conversation that the assistant begins."""
     first = next((i for i, message in enumerate(messages) if message.role != "system"), None)
     if first is None or messages[first].role == "user":
         return messages
-    return [*messages[:first], Message("user", "[Conversation continues]", kind=kind), *messages[first:]]
+    opening = Message("user", "[Conversation continues]", kind=kind.value)
+    return [*messages[:first], opening, *messages[first:]]

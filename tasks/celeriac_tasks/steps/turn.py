@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
-from celeriac._support.codec import dumps, loads, usage_to_dict
+from celeriac._support.codec import usage_to_dict
 from celeriac.config.models import Limits
 from celeriac.store.records import StepNote
 from celeriac.store.steps import TurnStep
 from celeriac_tasks.context import ContextManager
-from celeriac_tasks.context.base import ContextError, Memory, Send, Situation, Summarize
+from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
+from celeriac_tasks.context.memory import Memory
 from celeriac_tasks.policies import budgets, loop_guard
 from celeriac_tasks.policies.finalize import Stage
 from celeriac_tasks.policies.retries import backoff
@@ -67,14 +68,14 @@ def _set_limits(job: Job[TurnStep]) -> Limits:
 
 def _situation(job: Job[TurnStep]) -> Situation:
     step = job.step
-    memory = loads(step.memory or b"{}")
+    memory = Memory.decode(step.memory)
     archive = job.runtime.archive(step.session_id)
     return Situation(step.run_id, step.view.messages, memory, archive.originals, summary.outcomes(step))
 
 
 def _remember(step: TurnStep, before: Memory, after: Memory) -> None:
-    if after != before:
-        step.remember(dumps(after))
+    if after is not before and after != before:
+        step.remember(after.encode())
 
 
 def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:

@@ -6,10 +6,13 @@ from celeriac_tasks.context.turns import lay_out
 
 
 class Compact:
+    """Shortens a context with no model call."""
+
     def __init__(self, setup: Setup) -> None:
         """Its settings are read where they apply, as `summarize` falls back on the same cuts."""
 
     def shape(self, draft: Draft) -> None:
+        """Above the trigger, cut old messages. If the request is still too long, drop old turns."""
         if draft.total <= draft.budget.trigger:
             return
         overflow = draft.overflow()

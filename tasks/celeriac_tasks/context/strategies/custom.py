@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from celeriac._support.imports import import_object
+from celeriac._support.imports import name_of, resolve
 from celeriac.errors import ConfigError
-from celeriac.messages import Message, ToolCall
+from celeriac.messages import Kind, Message, ToolCall
 from celeriac_tasks.context.base import ContextError
 from celeriac_tasks.context.draft import Draft, Setup
 from celeriac_tasks.context.turns import last_reply, opened
@@ -16,20 +16,24 @@ _ROLES = ("system", "user", "assistant", "tool")
 
 
 class Custom:
+    """Calls `context.compress` before every request."""
+
     def __init__(self, setup: Setup) -> None:
-        self._name = setup.agent.context.compress or ""
-        self._function = import_object(self._name)
+        self._name = name_of(setup.agent.context.compress)
+        self._function = resolve(setup.agent.context.compress)
         if not callable(self._function):
             raise ConfigError(f"context.compress {self._name!r} is not a function")
 
     def shape(self, draft: Draft) -> None:
+        """Adopt the function's choice, with whatever it may not remove put back."""
         chosen = self._call(draft)
         if chosen == draft.messages:
             return
         self._check_pairing(chosen)
-        chosen = _with_required(draft, _traced(chosen, draft.messages))
+        chosen = _traced(chosen, draft.messages)
+        chosen = _with_required(draft, chosen)
         self._check_pairing(chosen)
-        draft.rewrite(opened(chosen, "dropped"), "custom")
+        draft.rewrite(opened(chosen, Kind.DROPPED), "custom")
 
     def _call(self, draft: Draft) -> list[Message]:
         try:
@@ -92,7 +96,7 @@ def _traced(chosen: list[Message], given: list[Message]) -> list[Message]:
         elif message == source:
             traced.append(source)
         else:
-            traced.append(replace(message, seq=source.seq, kind=source.kind or "custom"))
+            traced.append(replace(message, seq=source.seq, kind=source.kind or Kind.CUSTOM.value))
     return traced[::-1]
 
 
@@ -109,9 +113,8 @@ def _with_required(draft: Draft, chosen: list[Message]) -> list[Message]:
     if unread < 0 or not messages[unread].tool_calls:
         unread += 1
     for index, wanted in enumerate(messages):
-        is_unread = index >= unread and bool(
-            wanted.tool_calls or wanted.role == "tool" or wanted.kind == "notice"
-        )
+        needs_reply = bool(wanted.tool_calls) or wanted.role == "tool" or wanted.kind == Kind.NOTICE
+        is_unread = index >= unread and needs_reply
         if not is_unread and not draft.is_request(wanted):
             continue
         at = next((i for i, message in enumerate(chosen) if message.seq == wanted.seq), None)

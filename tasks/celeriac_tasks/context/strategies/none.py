@@ -4,6 +4,8 @@ from celeriac_tasks.context.draft import Draft, Setup
 
 
 class KeepAll:
+    """Shortens nothing, so a request that outgrows the window fails its run."""
+
     def __init__(self, setup: Setup) -> None:
         """It has no settings."""
 

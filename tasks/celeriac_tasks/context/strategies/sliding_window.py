@@ -6,10 +6,13 @@ from celeriac_tasks.context.turns import lay_out
 
 
 class SlidingWindow:
+    """Keeps the last `context.max_turns` turns."""
+
     def __init__(self, setup: Setup) -> None:
         self._max_turns = setup.agent.context.max_turns
 
     def shape(self, draft: Draft) -> None:
+        """Drop the turns before those, and more if the request would not fit."""
         replies = [message.role for message in draft.messages].count("assistant")
         if replies > self._max_turns or draft.total > draft.budget.limit:
             layout = lay_out(draft)

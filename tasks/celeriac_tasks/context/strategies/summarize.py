@@ -5,48 +5,47 @@ The work spans several calls. Between them, memory holds a `plan`; the summary, 
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import NamedTuple
 
-from celeriac.messages import Usage
+from celeriac.messages import Kind, Usage
 from celeriac_tasks.context import fitting, ledger, placement
 from celeriac_tasks.context.base import SummaryJob, SummaryPart
 from celeriac_tasks.context.draft import Draft, Setup
-from celeriac_tasks.context.prompts import NoRoomError, Prompts, Slot, prompt_limit
+from celeriac_tasks.context.memory import Plan
+from celeriac_tasks.context.prompts import NoRoomError, Prompts, prompt_limit
 from celeriac_tasks.context.turns import Layout, Turn, flat, lay_out
 
 _MAX_HALVINGS = 5
 
 
-@dataclass(slots=True)
-class Plan:
-    tokens_before: int
-    covered: int
-    ledger: str
-    slots: list[Slot]
-    """The summaries to merge, oldest first."""
-    cut: int = 0
-    """How many turns are old. Messages are only appended meanwhile, so it stays true."""
-    chunks: int = 0
-    archived: int = 0
-    usage: dict[str, Any] = field(default_factory=dict)
+class _Old(NamedTuple):
+    """The turns that are to leave the context."""
+
+    cut: int
+    """How many they are."""
+    uncovered: list[Turn]
+    """Those that no summary covers yet, as they were before anything shortened them."""
 
 
 class Summarizing:
+    """Replaces old turns by a rolling summary, and falls back on `compact` if none can be had."""
+
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._config = setup.agent.context
         self._prompt_limit = prompt_limit(setup)
 
     def shape(self, draft: Draft) -> Sequence[SummaryJob] | None:
-        stored = draft.memory.get("plan")
-        if not stored and draft.total <= draft.budget.trigger:
+        """Begin a plan above the trigger, or go on with the one whose jobs are back."""
+        plan = draft.memory.plan
+        if not plan and draft.total <= draft.budget.trigger:
             return None
         layout = lay_out(draft)
         self._set_budget(draft, layout)
         try:
-            if stored:
-                return self._resume(draft, layout, Plan(**stored), draft.situation.parts or ())
+            if plan:
+                return self._resume(draft, layout, plan, draft.situation.parts or ())
             return self._begin(draft, layout) if draft.total > draft.budget.trigger else None
         except NoRoomError as error:
             self._fall_back(draft, str(error))
@@ -58,7 +57,7 @@ class Summarizing:
         if not self._config.target_tokens:
             budget = replace(budget, target=budget.target + standing // 2)
         floor = budget.fixed + standing + draft.size(filter(draft.is_request, draft.messages))
-        if summary := draft.memory.get("summary"):
+        if summary := draft.memory.summary:
             floor += draft.size(placement.summary_messages(draft, summary))
         if budget.trigger - floor < max(budget.room // 8, 16):
             # No compaction can get clear of the trigger, so wait until one would halve the rest.
@@ -68,49 +67,48 @@ class Summarizing:
         draft.budget = budget
 
     def _begin(self, draft: Draft, layout: Layout) -> Sequence[SummaryJob] | None:
-        plan = self._new_plan(draft, draft.estimate)
+        if draft.total <= draft.budget.limit and _gains_little(draft, layout):
+            return None
+        plan = _new_plan(draft, draft.estimate)
         overflow = draft.overflow()
-        if draft.total <= draft.budget.limit:
-            freeable = draft.size(
-                m for m in flat(layout.turns[: layout.open_from]) if not draft.is_request(m)
-            )
-            if draft.total - freeable > draft.budget.trigger and freeable < draft.budget.room // 8:
-                shown = draft.size(m for m in draft.messages if m.kind == "summary")
-                if not shown or draft.total - freeable - shown > draft.budget.trigger:
-                    return None
-        jobs = self._extend(draft, layout, plan)
+        old = self._old(draft, layout, plan)
+        jobs = self._extend(draft, plan, old)
         if not jobs and plan.slots:
-            draft.rewrite(placement.rebuilt(draft, layout, plan.cut), "summarize")
+            draft.rewrite(placement.rebuilt(draft, layout, old.cut), "summarize")
         if jobs or draft.events or draft.total > draft.budget.limit:
             draft.events.insert(0, overflow)
         return jobs
 
-    def _new_plan(self, draft: Draft, tokens_before: int) -> Plan:
-        memory = draft.memory
-        previous: list[Slot] = [memory["summary"]] if "summary" in memory else []
-        return Plan(tokens_before, memory.get("covered", -1), memory.get("ledger", ""), previous)
-
-    def _extend(self, draft: Draft, layout: Layout, plan: Plan) -> list[SummaryJob]:
-        """Choose the old turns, and return the jobs for those that `plan` does not cover yet."""
+    def _old(self, draft: Draft, layout: Layout, plan: Plan) -> _Old:
         first = plan.cut
         while first < layout.open_from and _covered(layout.turns[first], plan.covered):
             first += 1
         pending = [
-            [m for m in turn if m.kind != "notice" and not _covered([m], plan.covered)]
+            [m for m in turn if m.kind != Kind.NOTICE and not _covered([m], plan.covered)]
             for turn in layout.turns[first : layout.open_from]
         ]
         whole = draft.restored(pending)
-        plan.cut = self._cut(draft, layout, plan, first, whole)
-        whole = [turn for turn in whole[: plan.cut - first] if turn]
-        if all(map(draft.is_request, flat(whole))):
+        cut = self._cut(draft, layout, plan, first, whole)
+        return _Old(cut, [turn for turn in whole[: cut - first] if turn])
+
+    def _extend(self, draft: Draft, plan: Plan, old: _Old) -> list[SummaryJob]:
+        """The jobs for the old turns that `plan` does not cover. If there are any, the plan is stored."""
+        messages = flat(old.uncovered)
+        if all(map(draft.is_request, messages)):
             return []
-        jobs = self._prompts(draft).chunks(whole, "".join(filter(None, plan.slots)))
-        plan.ledger = self._ledger(draft, plan, whole)
-        plan.covered = max(plan.covered, *(-1 if m.seq is None else m.seq for m in flat(whole)))
-        plan.slots = [*plan.slots, *[None] * len(jobs)]
-        plan.chunks += len(jobs)
-        plan.archived += sum(message.role == "tool" for message in flat(whole))
-        draft.note(plan=asdict(plan))
+        previous = "".join(filter(None, plan.slots))
+        jobs = self._prompts(draft).chunks(old.uncovered, previous)
+        seqs = [message.seq for message in messages if message.seq is not None]
+        plan = replace(
+            plan,
+            cut=old.cut,
+            ledger=self._ledger(draft, plan, old.uncovered),
+            covered=max([plan.covered, *seqs]),
+            slots=plan.slots + (None,) * len(jobs),
+            chunks=plan.chunks + len(jobs),
+            archived=plan.archived + sum(message.role == "tool" for message in messages),
+        )
+        draft.memory = replace(draft.memory, plan=plan)
         return jobs
 
     def _cut(self, draft: Draft, layout: Layout, plan: Plan, first: int, pending: list[Turn]) -> int:
@@ -138,32 +136,39 @@ class Summarizing:
     def _resume(
         self, draft: Draft, layout: Layout, plan: Plan, parts: Sequence[SummaryPart]
     ) -> Sequence[SummaryJob] | None:
-        plan.usage = asdict(sum((part.usage for part in parts), Usage(**plan.usage)))
+        usage = sum((part.usage for part in parts), plan.usage or Usage())
+        plan = replace(plan, usage=usage)
         failed = [part for part in parts if not (part.text or "").strip()]
-        halvings = draft.memory.get("halvings", 0)
+        halvings = draft.memory.halvings
         if failed and all(part.overflow for part in failed) and halvings < _MAX_HALVINGS:
-            draft.note(halvings=halvings + 1, plan=None)
-            plan = replace(self._new_plan(draft, plan.tokens_before), usage=plan.usage)
-            return self._extend(draft, layout, plan)
+            draft.memory = replace(draft.memory, halvings=halvings + 1, plan=None)
+            plan = replace(_new_plan(draft, plan.tokens_before), usage=usage)
+            return self._extend(draft, plan, self._old(draft, layout, plan))
         if failed or len(parts) != plan.slots.count(None):
-            self._fall_back(draft, (failed[0].error if failed else "") or "the summary model gave no text")
+            error = failed[0].error if failed else ""
+            self._fall_back(draft, error or "the summary model gave no text")
             return None
         texts = (self._setup.meter.clip(part.text or "", self._config.summary.max_tokens) for part in parts)
         summaries = [next(texts) if slot is None else slot for slot in plan.slots]
         if len(summaries) == 1:
-            plan.slots = [summaries[0]]
+            plan = replace(plan, slots=(summaries[0],))
             return self._finish(draft, layout, plan, summaries[0])
-        plan.slots, jobs = self._prompts(draft).merges(summaries, rolling=plan.slots[0] is not None)
-        draft.note(plan=asdict(plan))
+        rolling = plan.slots[0] is not None
+        slots, jobs = self._prompts(draft).merges(summaries, rolling=rolling)
+        plan = replace(plan, slots=tuple(slots))
+        draft.memory = replace(draft.memory, plan=plan)
         return jobs
 
     def _finish(self, draft: Draft, layout: Layout, plan: Plan, summary: str) -> Sequence[SummaryJob] | None:
-        unfinished, cut = draft.memory, min(plan.cut, layout.open_from)
-        draft.note(plan=None, summary=summary, covered=plan.covered, ledger=plan.ledger or None)
+        cut = min(plan.cut, layout.open_from)
+        unfinished = draft.memory
+        finished = replace(unfinished, plan=None, summary=summary, covered=plan.covered, ledger=plan.ledger)
+        draft.memory = finished
         messages = placement.rebuilt(draft, layout, cut)
         if draft.budget.fixed + draft.size(messages) > draft.budget.trigger and cut < layout.open_from:
-            finished, draft.memory = draft.memory, unfinished
-            if jobs := self._extend(draft, layout, plan):
+            # The summary is longer than was expected, so more turns must give way.
+            draft.memory = unfinished
+            if jobs := self._extend(draft, plan, self._old(draft, layout, plan)):
                 return jobs
             draft.memory = finished
         draft.rewrite(messages, None)
@@ -176,13 +181,13 @@ class Summarizing:
             "chunks": plan.chunks,
             "tokens_before": plan.tokens_before,
             "tokens_after": draft.estimate,
-            "usage": plan.usage,
+            "usage": asdict(plan.usage or Usage()),
         }
         draft.events.append(("summarization", report))
         return None
 
     def _fall_back(self, draft: Draft, error: str) -> None:
-        draft.note(plan=None, halvings=None)
+        draft.memory = replace(draft.memory, plan=None, halvings=0)
         draft.budget = self._setup.sizing.budget(draft.memory)
         draft.trouble = f"Summarizing failed: {error}."
         before = draft.estimate
@@ -204,7 +209,23 @@ class Summarizing:
         if not self._config.summary.model:
             limit = min(int(limit / draft.budget.lesson.scale), draft.budget.lesson.ceiling or limit)
             limit = max(limit, min(self._prompt_limit, 1000))
-        return Prompts(self._setup, limit >> draft.memory.get("halvings", 0), self._aim(draft))
+        return Prompts(self._setup, limit >> draft.memory.halvings, self._aim(draft))
+
+
+def _new_plan(draft: Draft, tokens_before: int) -> Plan:
+    memory = draft.memory
+    previous = () if memory.summary is None else (memory.summary,)
+    return Plan(tokens_before, memory.covered, memory.ledger, previous)
+
+
+def _gains_little(draft: Draft, layout: Layout) -> bool:
+    """Whether a summary would free next to nothing, and leave the request above the trigger."""
+    closed = flat(layout.turns[: layout.open_from])
+    freeable = draft.size(m for m in closed if not draft.is_request(m))
+    if freeable >= draft.budget.room // 8:
+        return False
+    shown = draft.size(m for m in draft.messages if m.kind == Kind.SUMMARY)
+    return draft.total - freeable - shown > draft.budget.trigger
 
 
 def _covered(turn: Turn, covered: int) -> bool:
