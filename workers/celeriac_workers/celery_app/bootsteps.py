@@ -7,18 +7,17 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from celery import Celery, bootsteps, signals
-from celery.utils.text import str_to_list
 
 from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError
 from celeriac.settings import ROLES
-from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
+from celeriac_workers.celery_app import private
+from celeriac_workers.celery_app.broker import hide_secrets_from_inspection, queue_named
+from celeriac_workers.celery_app.tasks import add_tasks
 
 if TYPE_CHECKING:
     from celeriac_tasks.runtime.services import Runtime
     from celeriac_workers.celery_app.upkeep import Upkeep
-
-TASK_KINDS = ("turn", "tool", "summarize", "merge")
 
 
 def queues_for(runtime: "Runtime", role: str) -> list[str]:
@@ -32,16 +31,7 @@ def queues_for(runtime: "Runtime", role: str) -> list[str]:
 def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     """Add the tasks and boot steps. The agents file is loaded only when a worker starts."""
     runtime = cache(load)
-
-    def run_step(step_id: str, published: int) -> str:
-        from celeriac_tasks.steps.execute import execute
-
-        return execute(runtime(), step_id, published)
-
-    for kind in TASK_KINDS:
-        app.task(name=f"celeriac.{kind}", ignore_result=True, acks_late=True, shared=False, typing=False)(
-            run_step
-        )
+    add_tasks(app, runtime)
 
     def on_pool_process(**_: Any) -> None:
         runtime().replace_process = lambda: os._exit(1)
@@ -61,9 +51,12 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
             except CeleriacError as error:
                 print(f"Error: {redact(str(error))}", file=sys.stderr)
                 raise SystemExit(2) from None
-            for name in () if options.get("queues") else queues_for(loaded, "all"):
-                if name not in (str_to_list(options.get("exclude_queues")) or ()):
-                    app.amqp.queues.select_add(app.amqp.queues[name])
+            excluded = options.get("exclude_queues") or ()
+            if isinstance(excluded, str):
+                excluded = excluded.split(",")
+            for name in queues_for(loaded, "all"):
+                if not options.get("queues") and name not in excluded:
+                    app.amqp.queues.select_add(queue_named(app, name))
             hide_secrets_from_inspection()
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
@@ -86,19 +79,12 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
     _timer: Any = None
 
     def __init__(self, consumer: Any, **_: Any) -> None:
-        ensure_connected = consumer.ensure_connected
-
-        def connect(connection: Any) -> Any:
-            consumer.controller.celeriac_upkeep.wait_for_broker()
-            return ensure_connected(connection)
-
-        consumer.ensure_connected = connect
+        private.before_connecting(consumer, lambda: consumer.controller.celeriac_upkeep.wait_for_broker())
 
     def start(self, consumer: Any) -> None:
         liveness = consumer.controller.celeriac_upkeep.liveness
         if consumer.connection.transport_options.get("ack_emulation") is False:
-            # kombu would try to queue running steps again on a lost connection, and dump them to a file.
-            consumer.task_consumer.channel.do_restore = False
+            private.never_restore(consumer.task_consumer.channel)
 
         def beat() -> None:
             liveness.beat([queue.name for queue in consumer.task_consumer.queues])

@@ -1,7 +1,6 @@
 """Celery's broker settings for a deployment."""
 
 import ssl
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 from urllib.parse import quote
@@ -11,6 +10,7 @@ from celery import Celery
 from celeriac._support.redaction import MASK, keep_url_secret, redact
 from celeriac.settings import Settings
 from celeriac.store.urls import Address, parse
+from celeriac_workers.celery_app import private
 
 _REDIS_SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://")
 _CERT_REQS = {"none": ssl.CERT_NONE, "optional": ssl.CERT_OPTIONAL, "required": ssl.CERT_REQUIRED}
@@ -59,6 +59,13 @@ def _kombu_url(address: Address) -> str:
     )
 
 
+def queue_named(app: Celery, name: str) -> Any:
+    """The app's queue of that name, or one with the app's defaults. The app is left as it is."""
+    if name in app.amqp.queues:
+        return app.amqp.queues[name]
+    return app.amqp.Queues((), create_missing=True)[name]
+
+
 def reads_store_directly(app: Celery, address: Address) -> bool:
     """Whether the app's queues are the very lists that commits push to. If not, a relay must carry them over."""
     if (app.conf.broker_transport_options or {}).get("global_keyprefix"):
@@ -76,13 +83,7 @@ def reads_store_directly(app: Celery, address: Address) -> bool:
 @cache
 def hide_secrets_from_inspection() -> None:
     """Celery's replies to Flower mask a plain URL's password, but not Sentinel's, a Unix socket's or a TLS key's."""
-    from celery.worker.control import Panel
-
-    def masking(command: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *args, **kwargs: _masked(command(*args, **kwargs))
-
-    for name in ("conf", "dump_conf", "stats", "report"):
-        Panel.data[name] = masking(Panel.data[name])
+    private.filter_replies(("conf", "dump_conf", "stats", "report"), _masked)
 
 
 def _masked(value: Any) -> Any:

@@ -6,9 +6,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from celery.worker import state
-
 from celeriac.results import Overview, WorkerInfo
+from celeriac_workers.celery_app import private
 
 
 class Liveness:
@@ -25,9 +24,13 @@ class Liveness:
 
     def describe(self, overview: Callable[[], Overview]) -> WorkerInfo:
         """It consumes if its event loop turns, and it does not sit idle beside work in its own queues."""
-        now, active, concurrency = time.monotonic(), len(state.active_requests), self._worker.concurrency
-        if state.all_total_count[0] != self._accepted or active >= concurrency:
-            self._accepted, self._worked_at = state.all_total_count[0], now
+        now, concurrency = time.monotonic(), self._worker.concurrency
+        counts = private.task_counts()
+        active = counts.active if counts else 0
+        if counts is None:
+            self._worked_at = now
+        elif counts.accepted != self._accepted or active >= concurrency:
+            self._accepted, self._worked_at = counts.accepted, now
         ignores_work = now - self._worked_at > 2 * self._patience and any(
             queue.name in self._queues and queue.oldest_wait > 2 * self._patience
             for queue in overview().queues

@@ -13,6 +13,7 @@ from celery import Celery
 from celeriac.errors import StoreError
 from celeriac_tasks.runtime.logs import describe, logger
 from celeriac_tasks.runtime.services import Runtime
+from celeriac_workers.celery_app.broker import queue_named
 
 _PAUSE_SECONDS = 1.0
 
@@ -52,11 +53,6 @@ class Relay:
                 warned = True
                 self._stopped.wait(_PAUSE_SECONDS)
 
-    def _queue(self, name: str) -> Any:
-        # Indexing would add the queue to a user's app, or fail where that creates no missing queues.
-        queues = self._app.amqp.queues
-        return queues.get(name) or queues.new_missing(name)
-
     def _forward(self, channel: Any) -> None:
         run, store = self._runtime.redis.run, self._runtime.deployment
         # Rotated, so that a busy queue does not starve the others.
@@ -73,7 +69,7 @@ class Relay:
                 headers=message["headers"],
                 content_type=message["content-type"],
                 content_encoding=message["content-encoding"],
-                declare=[self._queue(name)],
+                declare=[queue_named(self._app, name)],
             )
 
     def _measure(self, channel: Any) -> None:
@@ -82,7 +78,7 @@ class Relay:
         empty = frozenset(
             name
             for name in names
-            if not self._queue(settings.queue(name))(channel).queue_declare().message_count
+            if not queue_named(self._app, settings.queue(name))(channel).queue_declare().message_count
         )
         # One sighting may be from just before a backlog was carried over.
         self._empty, self._last_seen_empty = empty & self._last_seen_empty, empty

@@ -4,12 +4,11 @@ import threading
 import time
 from typing import Any
 
-from celery.worker.state import maybe_shutdown
-
 from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.results import WorkerInfo
 from celeriac_tasks.runtime.chores import TICK_SECONDS, Chores
 from celeriac_tasks.runtime.services import Runtime
+from celeriac_workers.celery_app import private
 from celeriac_workers.celery_app.broker import reads_store_directly
 from celeriac_workers.celery_app.liveness import Liveness
 from celeriac_workers.celery_app.relay import Relay
@@ -23,6 +22,7 @@ class Upkeep:
         self._store = runtime.deployment
         self.liveness = Liveness(worker, runtime.settings.lease_seconds)
         self._stopped = threading.Event()
+        self._exit_if_asked = private.shutdown_check()
         direct = reads_store_directly(worker.app, runtime.redis.address)
         self._relay = None if direct else Relay(runtime, worker.app, self._stopped)
         self._thread = threading.Thread(target=self._loop, name="upkeep", daemon=True)
@@ -41,11 +41,11 @@ class Upkeep:
 
     def wait_for_broker(self) -> None:
         """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute."""
-        while not self._relay:
+        while self._exit_if_asked and not self._relay:
             try:
                 self._run(self._store.overview())
             except StoreUnavailableError:
-                maybe_shutdown()
+                self._exit_if_asked()
                 time.sleep(TICK_SECONDS)
             except StoreError:
                 return

@@ -1,0 +1,24 @@
+"""The four Celery tasks. A message names a step, and the store says what that step is."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from celery import Celery
+
+if TYPE_CHECKING:
+    from celeriac_tasks.runtime.services import Runtime
+
+TASK_NAMES = ("celeriac.turn", "celeriac.tool", "celeriac.summarize", "celeriac.merge")
+"""They run the same function. The names tell the kinds of step apart in Flower and in logs."""
+
+
+def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
+    """Register the tasks with `app`. `runtime` is not called until one of them runs."""
+
+    def run_step(step_id: str, published: int) -> str:
+        from celeriac_tasks.steps.execute import execute
+
+        return execute(runtime(), step_id, published)
+
+    for name in TASK_NAMES:
+        app.task(name=name, ignore_result=True, acks_late=True, shared=False, typing=False)(run_step)
