@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from celeriac.client.asynchronous import AsyncClient, AsyncRun, AsyncSession
     from celeriac.client.blocking import Client, Run, Session
     from celeriac.config import load_agents
+    from celeriac.config.agent import Agent
     from celeriac.errors import (
         CeleriacError,
         ConfigError,
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
         StoreUnavailableError,
     )
     from celeriac.events import Event
-    from celeriac.messages import Message, Reasoning, ToolCall, Usage
-    from celeriac.results import Approval, Result, RunInfo
+    from celeriac.messages import Message, Reasoning, ToolCall, ToolSchema, Usage
+    from celeriac.results import Approval, Overview, QueueInfo, Result, RunInfo, Status, WorkerInfo
     from celeriac.tokens import EstimatingCounter, TokenCounter, count_approx_tokens
-    from celeriac.tools import ToolContext, ToolError, tool
+    from celeriac.tools import Tool, ToolContext, ToolError, tool
     from celeriac.windows import context_limit
+
+    __version__: str
 
 # Searched in this order on first use, lightest first, so that a program loads only what it needs.
 _HOMES = (
@@ -36,8 +39,11 @@ _HOMES = (
     "client.asynchronous",
     "config",
 )
+# A module of agents needs no client, so it does not wait for one to load.
+_OWN_HOMES = {"Agent": "config.agent"}
 
 __all__ = [
+    "Agent",
     "Approval",
     "AsyncClient",
     "AsyncRun",
@@ -50,19 +56,25 @@ __all__ = [
     "InputError",
     "Message",
     "NotFoundError",
+    "Overview",
+    "QueueInfo",
     "Reasoning",
     "Result",
     "Run",
     "RunInfo",
     "Session",
     "StateError",
+    "Status",
     "StoreError",
     "StoreUnavailableError",
     "TokenCounter",
+    "Tool",
     "ToolCall",
     "ToolContext",
     "ToolError",
+    "ToolSchema",
     "Usage",
+    "WorkerInfo",
     "context_limit",
     "count_approx_tokens",
     "load_agents",
@@ -71,8 +83,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return globals().setdefault(name, version("celeriac"))
     if name in __all__:
-        for home in _HOMES:
+        for home in [_OWN_HOMES[name]] if name in _OWN_HOMES else _HOMES:
             if value := getattr(import_module(f"celeriac.{home}"), name, None):
                 globals()[name] = value
                 return value

@@ -27,6 +27,7 @@ def name_of(value: object) -> str:
     """
     if isinstance(value, str):
         return value
+    value = getattr(value, "__wrapped__", value)
     while isinstance(value, partial):
         value = value.func
     named: Any = value if isinstance(getattr(value, "__qualname__", None), str) else type(value)

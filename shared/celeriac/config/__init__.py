@@ -1,4 +1,4 @@
-"""The agents file: its models, and how it is read."""
+"""Agents: their settings, and how they are read from a file or from code."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

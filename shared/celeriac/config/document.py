@@ -6,13 +6,14 @@ Scalars stay text until the setting's type is known, so `id: 007` and `name: no`
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import yaml
 
 from celeriac._support.bounds import MAX_AGENTS_FILE_DEPTH, MAX_AGENTS_FILE_NODES
 from celeriac._support.textfiles import json_problem
+from celeriac.config.nodes import TOO_DEEP, Fault, Node
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[{}\[\]\n]|[^\s,:{}\[\]"]+')
@@ -22,44 +23,6 @@ _JSON_BRACKETS = {
     "}": yaml.MappingEndEvent,
     "]": yaml.SequenceEndEvent,
 }
-_TOO_DEEP = f"settings are nested deeper than the limit of {MAX_AGENTS_FILE_DEPTH} levels"
-
-
-class Fault(Exception):
-    """What is wrong with a file, and where. The loader adds the file's name."""
-
-    def __init__(self, line: int, problem: str) -> None:
-        super().__init__(problem)
-        self.line = line
-
-
-@dataclass(frozen=True, slots=True)
-class Node:
-    value: "str | list[Node] | dict[str, Node]"
-    line: int
-    quoted: bool = False
-    path: str = ""
-    """The keys that lead here, as the file spells them."""
-    written: str = ""
-    """A scalar before its variables were expanded, which is the only form that a message may quote."""
-
-    @property
-    def is_null(self) -> bool:
-        return not self.quoted and self.value in ("", "~", "null", "Null", "NULL")
-
-    def fault(self, problem: str) -> Fault:
-        return Fault(self.line, f"{self.path or 'the file'} {problem}")
-
-    def mapping(self) -> "dict[str, Node]":
-        if not isinstance(self.value, dict):
-            raise self.fault("must be a mapping of `key: value` pairs")
-        return self.value
-
-    def text(self) -> str:
-        if not isinstance(self.value, str):
-            hint = "; put quotes around text that has `: ` or starts with `{`"
-            raise self.fault("must be a single value" + (hint if isinstance(self.value, dict) else ""))
-        return self.value
 
 
 def parse(text: str, *, is_json: bool) -> Node:
@@ -68,7 +31,7 @@ def parse(text: str, *, is_json: bool) -> Node:
             json.loads(text, parse_int=str, object_pairs_hook=len)
             return _Composer(_json_events(text)).document()
         except RecursionError:
-            raise Fault(1, _TOO_DEEP) from None
+            raise Fault(1, TOO_DEEP) from None
         except json.JSONDecodeError as error:
             if is_json:
                 raise Fault(error.lineno, json_problem(error)) from None
@@ -87,7 +50,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str) -> Fault:
     # The parser's own message would quote the line, which may hold a key.
     index = error.problem_mark.line if error.problem_mark else 0
     if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
-        return Fault(index + 1, _TOO_DEEP)
+        return Fault(index + 1, TOO_DEEP)
     problem = f"not valid YAML: {error.problem}"
     if error.context_mark and error.context_mark.line != index:
         problem += f" ({error.context} from line {error.context_mark.line + 1})"
@@ -193,7 +156,7 @@ class _Composer:
         self._count += nodes
         self._deepest = max(self._deepest, depth)
         if depth > MAX_AGENTS_FILE_DEPTH:
-            raise Fault(line, _TOO_DEEP)
+            raise Fault(line, TOO_DEEP)
         if self._count > MAX_AGENTS_FILE_NODES:
             raise Fault(
                 line,

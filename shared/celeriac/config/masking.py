@@ -5,25 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from celeriac._support.redaction import MASK, redact
-from celeriac.config.models import Agent
-from celeriac.config.values import PROVIDERS
+from celeriac.config.agent import Agent
+from celeriac.config.values import PROVIDERS, is_secret_name
 
-_SECRET_WORD = re.compile(
-    r"(key|token|secret|password|passwd|credentials?|authorization|cookie|(?<![a-z])(auth|pass|pat))(?![a-z])"
-)
 _SHORTEST_INSIDE_TEXT = 4
-
-
-def snake_case(key: str) -> str:
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()
-
-
-def is_secret_name(name: str) -> bool:
-    """True for `API_KEY`, `accessToken` and `--password`, but not for `MAX_TOKENS` or `token_counter`."""
-    name = snake_case(name[:200])
-    return bool(_SECRET_WORD.search(name)) and not re.search(
-        r"(env|limit|counter|file|path|(per|max)_token)$", name
-    )
 
 
 def secrets_of(agent: Agent) -> set[str]:

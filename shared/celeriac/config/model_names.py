@@ -5,7 +5,7 @@ import re
 from pydantic import ValidationError
 
 from celeriac._support.imports import is_import_spec
-from celeriac.config.models import ModelConfig
+from celeriac.config.sections import ModelConfig
 from celeriac.config.values import PROVIDERS, choose, nearest, unknown_provider
 from celeriac.errors import ConfigError
 

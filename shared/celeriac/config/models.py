@@ -1,238 +1,31 @@
-"""The settings of an agent, after spellings and shorthands are resolved."""
+"""An agent and its sections, under one import path."""
 
-import re
-from typing import Any, Literal, Self, get_args
-
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
-
-from celeriac.config.values import (
-    Amount,
-    Count,
-    Flag,
-    Headers,
-    Id,
-    ImportSpec,
-    Name,
-    Positive,
-    ProviderName,
-    Quantity,
-    Share,
-    Url,
-    VariableName,
-    choose,
-    flag,
+from celeriac.config.agent import Agent
+from celeriac.config.sections import (
+    CompactConfig,
+    ContextConfig,
+    Limits,
+    McpServer,
+    ModelConfig,
+    Placement,
+    Price,
+    Section,
+    Strategy,
+    SummaryConfig,
+    Threshold,
 )
-from celeriac.tools import DEFAULT_TIMEOUT, TOOL_NAME
 
-Strategy = Literal["summarize", "sliding-window", "compact", "custom", "none"]
-Placement = Literal["tool_pair", "system"]
-_MIN_CHARS = {"compress_tool_results": 500, "compress_reasoning_text": 1200}
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
-
-
-class Clash(ValueError):
-    """Settings that are each valid, but not together. `key` is the one to point at."""
-
-    def __init__(self, key: str, problem: str) -> None:
-        super().__init__(f"{key} {problem}")
-        self.key = key
-        self.problem = problem
-
-
-class Price(Section):
-    """US dollars per million tokens."""
-
-    input: Amount
-    output: Amount
-
-
-class ModelConfig(Section):
-    provider: ProviderName
-    name: Name
-    base_url: Url | None = None
-    api_key_env: VariableName | None = None
-    context_window: Positive | None = None
-    stream: Flag = True
-    headers: Headers = Field(default_factory=dict, repr=False)
-    options: dict[str, Any] = Field(default_factory=dict)
-    connect_timeout: Quantity = 10
-    read_timeout: Quantity = 600
-    max_retries: Count = 6
-    max_concurrency: Positive | None = None
-    requests_per_minute: Positive | None = None
-    price: Price | None = None
-
-
-class Limits(Section):
-    max_tool_calls: Count = 100
-    max_parallel_tools: Positive = 1
-    max_total_tokens: Positive | None = None
-    max_cost: Quantity | None = None
-    timeout_seconds: Quantity | None = None
-
-
-class SummaryConfig(Section):
-    model: ModelConfig | None = None
-    max_tokens: Positive = 1024
-    prompt_max_tokens: Positive = 8000
-    prompt: str | None = None
-    prompt_template: str | None = None
-    label: Name = "context_summarize"
-    placement: Placement | None = None
-
-    @field_validator("placement", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return choose(value, get_args(Placement))
-
-    @field_validator("label")
-    @classmethod
-    def _names_a_tool(cls, value: str) -> str:
-        if not TOOL_NAME.fullmatch(value):
-            raise ValueError("is sent as a tool's name, so it takes up to 64 ASCII letters, digits, _ and -")
-        return value
-
-    @field_validator("prompt_template")
-    @classmethod
-    def _shows_the_conversation(cls, value: str | None) -> str | None:
-        if value and not re.search(r"\{\{\s*conversation\s*\}\}", value):
-            raise ValueError("must contain {{conversation}}, where the text to summarize goes")
-        return value
-
-
-class CompactConfig(Section):
-    min_text_chars: Positive = 2000
-    min_tool_result_chars: Positive = 200
-
-
-class ContextConfig(Section):
-    strategy: Strategy = "summarize"
-    window_tokens: Count = 0
-    summarize_threshold: Share = 0.8
-    trigger_tokens: Positive | None = None
-    target_tokens: Positive | None = None
-    preserve_recent_turns: Count = 5
-    max_turns: Positive = 20
-    compress: ImportSpec | None = None
-    token_counter: ImportSpec | None = None
-    chars_per_token: Quantity = 4
-    recall: Flag | None = None
-    identifier_ledger: Flag = True
-    summary: SummaryConfig = SummaryConfig()
-    compact: CompactConfig = CompactConfig()
-
-    @field_validator("strategy", mode="before")
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return choose(value, get_args(Strategy))
-
-    @model_validator(mode="after")
-    def _agrees(self) -> Self:
-        if self.strategy == "custom" and not self.compress:
-            raise Clash("strategy", "is custom, which needs `compress: module:function` beside it")
-        if self.compress and "strategy" not in self.model_fields_set:
-            raise Clash("compress", "needs `strategy: custom` beside it")
-        trigger = self.trigger_tokens or round(self.window_tokens * self.summarize_threshold)
-        if self.strategy != "none" and 0 < trigger < (self.target_tokens or 0):
-            raise Clash(
-                "target_tokens", f"is above the trigger of {trigger} tokens, so nothing would be freed"
-            )
-        return self
-
-
-class Threshold(Section):
-    min_chars: Count
-
-
-class McpServer(Section):
-    """One server: `command` for stdio, or `url` for streamable HTTP."""
-
-    name: Id
-    type: Literal["stdio", "http"] | None = None
-    """Only checked. Servers' own instructions often include it."""
-    command: Name | None = None
-    args: tuple[str, ...] = ()
-    env: dict[str, str] = Field(default_factory=dict, repr=False)
-    cwd: str | None = None
-    url: Url | None = None
-    headers: Headers = Field(default_factory=dict, repr=False)
-    tools: tuple[Name, ...] | None = None
-    """The server's tools to offer. None offers all."""
-    prefix: str = ""
-    timeout: Quantity = DEFAULT_TIMEOUT
-    connect_timeout: Quantity = 60
-    idempotent: bool | tuple[Name, ...] = False
-    requires_approval: bool | tuple[Name, ...] = False
-
-    @field_validator("type", mode="before")
-    @classmethod
-    def _transport(cls, value: Any) -> Any:
-        value = choose(value, ("stdio", "http", "streamable-http"))
-        return "http" if value == "streamable-http" else value
-
-    @field_validator("idempotent", "requires_approval", mode="before")
-    @classmethod
-    def _all_or_some(cls, value: Any) -> Any:
-        if not isinstance(value := flag(value), bool | list | tuple):
-            raise ValueError("must be true, false or a list of tool names")
-        return value
-
-    @field_validator("prefix")
-    @classmethod
-    def _starts_a_name(cls, value: str) -> str:
-        if value and (len(value) > 32 or not TOOL_NAME.fullmatch(value)):
-            raise ValueError("takes up to 32 ASCII letters, digits, _ and -, and starts with a letter or _")
-        return value
-
-    @model_validator(mode="after")
-    def _has_one_transport(self) -> Self:
-        if not self.command and not self.url:
-            raise ValueError("needs `command` (stdio) or `url` (streamable HTTP)")
-        given, others = ("command", ("url", "headers")) if self.command else ("url", ("args", "env", "cwd"))
-        for key in others:
-            if getattr(self, key):
-                raise Clash(key, f"does not go with `{given}`")
-        if self.type not in (None, "stdio" if self.command else "http"):
-            raise Clash("type", f"does not go with `{given}`")
-        return self
-
-
-class Agent(Section):
-    id: Id
-    name: str | None = None
-    instructions: str = ""
-    model: ModelConfig
-    fallback_models: tuple[ModelConfig, ...] = ()
-    tools: tuple[ImportSpec, ...] = ()
-    mcp_servers: tuple[McpServer, ...] = ()
-    hooks: tuple[ImportSpec, ...] = ()
-    delegates: tuple[Id, ...] = ()
-    output: ImportSpec | None = None
-    output_repairs: Count = 2
-    loop_guard: Flag = False
-    limits: Limits = Limits()
-    context: ContextConfig = ContextConfig()
-    compress_tool_results: Threshold | None = None
-    max_tool_output_chars: Positive | None = None
-    preserve_reasoning_as_text: Flag = False
-    compress_reasoning_text: Threshold | None = Threshold(min_chars=_MIN_CHARS["compress_reasoning_text"])
-
-    _secrets: frozenset[str] = frozenset()
-    """Secret values that variables put into these settings."""
-
-    @field_validator(*_MIN_CHARS, mode="before")
-    @classmethod
-    def _switch(cls, value: Any, info: ValidationInfo) -> Any:
-        value = flag(value)
-        if value is True or value == {}:
-            return {"min_chars": _MIN_CHARS[str(info.field_name)]}
-        if not isinstance(value, bool | dict | Threshold | None):
-            raise ValueError("must be true, false or {min_chars: N}")
-        return value or None
-
-    @property
-    def summary_model(self) -> ModelConfig:
-        return self.context.summary.model or self.model
+__all__ = [
+    "Agent",
+    "CompactConfig",
+    "ContextConfig",
+    "Limits",
+    "McpServer",
+    "ModelConfig",
+    "Placement",
+    "Price",
+    "Section",
+    "Strategy",
+    "SummaryConfig",
+    "Threshold",
+]

@@ -6,10 +6,10 @@ from difflib import get_close_matches
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 from celeriac._support.bounds import MAX_ID_CHARS
-from celeriac._support.imports import is_import_spec
+from celeriac._support.imports import is_import_spec, name_of
 
 PROVIDERS = (
     "openai",
@@ -26,11 +26,28 @@ PROVIDERS = (
 )
 # Far above any real setting, and still exact in Redis's Lua and as milliseconds.
 _LARGEST = 10**12
-_LONGEST_WAIT = 10**9
+LONGEST_WAIT = 10**9
+CLOSE = 0.8
+"""How alike two names must be for one to be offered in place of the other."""
+_SECRET_WORD = re.compile(
+    r"(key|token|secret|password|passwd|credentials?|authorization|cookie|(?<![a-z])(auth|pass|pat))(?![a-z])"
+)
 
 
 def nearest(word: str, choices: Iterable[str], cutoff: float = 0) -> str | None:
     return next(iter(get_close_matches(word[:100], list(choices), 1, cutoff)), None)
+
+
+def snake_case(key: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", key).lower()
+
+
+def is_secret_name(name: str) -> bool:
+    """True for `API_KEY`, `accessToken` and `--password`, but not for `MAX_TOKENS` or `token_counter`."""
+    name = snake_case(name[:200])
+    return bool(_SECRET_WORD.search(name)) and not re.search(
+        r"(env|limit|counter|file|path|(per|max)_token)$", name
+    )
 
 
 def fold(name: str) -> str:
@@ -81,10 +98,16 @@ def _id(value: str) -> str:
     return value
 
 
-def _import_spec(value: str) -> str:
-    if not is_import_spec(value := value.strip()):
+def _importable(value: Any) -> Any:
+    if isinstance(value, str) and not is_import_spec(value := value.strip()):
         raise ValueError("must be written as module:attribute, with no space, such as mytools:search")
     return value
+
+
+def _function(value: Any) -> Any:
+    if not isinstance(value, str) and not callable(value):
+        raise ValueError(f"must be a function or its module:attribute, not {type(value).__name__}")
+    return _importable(value)
 
 
 def _provider(value: str) -> str:
@@ -136,12 +159,16 @@ def _header_value(value: str) -> str:
 Count = Annotated[int, Field(ge=0, le=_LARGEST), BeforeValidator(_whole)]
 Positive = Annotated[int, Field(ge=1, le=_LARGEST), BeforeValidator(_whole)]
 Amount = Annotated[float, Field(ge=0, le=_LARGEST, allow_inf_nan=False), BeforeValidator(_number)]
-Quantity = Annotated[float, Field(gt=0, le=_LONGEST_WAIT, allow_inf_nan=False), BeforeValidator(_number)]
+Quantity = Annotated[float, Field(gt=0, le=LONGEST_WAIT, allow_inf_nan=False), BeforeValidator(_number)]
 Share = Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), BeforeValidator(_number)]
 Flag = Annotated[bool, BeforeValidator(flag)]
 Name = Annotated[str, AfterValidator(_name)]
 Id = Annotated[str, AfterValidator(_id)]
-ImportSpec = Annotated[str, AfterValidator(_import_spec)]
+_BY_NAME = PlainSerializer(name_of, when_used="json-unless-none")
+Importable = Annotated[Any, AfterValidator(_importable), _BY_NAME]
+"""An object, or the `module:attribute` that a worker imports it by."""
+Function = Annotated[Any, AfterValidator(_function), _BY_NAME]
+"""An `Importable` that can be called."""
 ProviderName = Annotated[str, AfterValidator(_provider)]
 Url = Annotated[str, AfterValidator(_url)]
 VariableName = Annotated[str, AfterValidator(_variable)]

@@ -11,8 +11,8 @@ from dotenv.parser import parse_stream
 
 from celeriac._support.bounds import MAX_AGENTS_FILE_BYTES
 from celeriac._support.textfiles import read_text
-from celeriac.config.document import Fault, Node
-from celeriac.config.masking import is_secret_name
+from celeriac.config.nodes import Fault, Node, path_to
+from celeriac.config.values import is_secret_name
 from celeriac.errors import ConfigError
 
 # Aliases and variables can both multiply a small file's text.
@@ -43,10 +43,9 @@ class Variables:
             pairs = {}
             for key, child in node.value.items():
                 self._admit(key, node)
-                shown = key if key.isprintable() and 0 < len(key) <= 80 else ascii(key[:80])
-                pairs[key] = self.resolve(child, f"{path}.{shown}" if path else shown)
+                pairs[key] = self.resolve(child, path_to(path, key))
             return replace(node, value=pairs)
-        return replace(node, value=self.expand(node.value, node), written=node.value)
+        return replace(node, value=self.expand(node.text(), node), written=node.text())
 
     def expand(self, text: str, node: Node) -> str:
         def substitute(match: re.Match[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from celeriac._support.imports import import_object
+from celeriac._support.imports import name_of, resolve
 from celeriac.errors import CeleriacError, ConfigError
 
 _FENCED = re.compile(r"```(?:json)?[ \t]*\r?\n(.*?)```", re.DOTALL | re.IGNORECASE)
@@ -18,13 +18,16 @@ class InvalidAnswerError(CeleriacError):
 
 
 class OutputFormat:
-    def __init__(self, spec: str) -> None:
-        kind = import_object(spec)
+    """The type that an agent's answer must fit, given as itself or as `module:attribute`."""
+
+    def __init__(self, output: object) -> None:
+        kind = resolve(output)
+        self.name = name_of(output)
         try:
             self._adapter: TypeAdapter[Any] = TypeAdapter(kind)
             schema = json.dumps(self._adapter.json_schema(), ensure_ascii=False, separators=(",", ":"))
         except PydanticUserError as error:
-            raise ConfigError(f"output: pydantic cannot validate {spec}: {error.message}") from None
+            raise ConfigError(f"output: pydantic cannot validate {self.name}: {error.message}") from None
         self.demand = f"Your final answer must be JSON that fits this schema, and nothing else:\n{schema}"
 
     def parse(self, text: str) -> Any:

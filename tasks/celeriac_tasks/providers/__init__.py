@@ -1,6 +1,6 @@
 """Model providers. A user's own adapter needs only the names exported here."""
 
-from celeriac._support.imports import import_object
+from celeriac._support.imports import resolve
 from celeriac.config.models import ModelConfig
 from celeriac.errors import ConfigError
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, Provider, ProviderError
@@ -25,7 +25,7 @@ _ADAPTERS = {
 def create_provider(model: ModelConfig) -> Provider:
     """Build the adapter for a model. This needs no key and no network."""
     built_in = _ADAPTERS.get(model.provider)
-    adapter = import_object(f"{__name__}.adapters.{built_in}" if built_in else model.provider)
+    adapter = resolve(f"{__name__}.adapters.{built_in}" if built_in else model.adapter)
     try:
         provider: Provider = adapter(model)
     except ConfigError:

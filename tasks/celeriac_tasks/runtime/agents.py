@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from celeriac._support.imports import import_object
+from celeriac._support.imports import name_of, resolve
 from celeriac.config.models import Agent, ModelConfig
 from celeriac.errors import ConfigError
 from celeriac.events import Event
@@ -53,7 +53,7 @@ class LoadedAgent:
             summary = config.context.summary.model
             self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
             self.hooks = tuple(_hook(spec) for spec in config.hooks)
-            self.output = OutputFormat(config.output) if config.output else None
+            self.output = None if config.output is None else OutputFormat(config.output)
             demand = self.output.demand if self.output else ""
             self.instructions = "\n\n".join(filter(None, [config.instructions, demand]))
             self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
@@ -95,18 +95,18 @@ class LoadedAgent:
         return Toolkit(by_name, schemas, contexts)
 
 
-def _tools(spec: str) -> list[Tool]:
-    found = import_object(spec)
+def _tools(spec: object) -> list[Tool]:
+    found = resolve(spec)
     try:
         return as_tools(found)
     except ConfigError as error:
-        raise ConfigError(f"{spec}: {error}") from None
+        raise ConfigError(f"{name_of(spec)}: {error}") from None
 
 
-def _hook(spec: str) -> Callable[[Event], Any]:
-    hook: Callable[[Event], Any] = import_object(spec)
+def _hook(spec: object) -> Callable[[Event], Any]:
+    hook: Callable[[Event], Any] = resolve(spec)
     if not callable(hook):
-        raise ConfigError(f"The hook {spec} is not callable")
+        raise ConfigError(f"The hook {name_of(spec)} is not callable")
     return hook
 
 

@@ -1,7 +1,6 @@
 """The Celery app and its four tasks."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from celery import Celery
@@ -12,6 +11,7 @@ from celeriac_workers.celery_app.batching import EventBatches, MessageBatches
 from celeriac_workers.celery_app.broker import broker_config
 
 if TYPE_CHECKING:
+    from celeriac.config.sources import Source
     from celeriac_tasks.runtime.services import Runtime
 
 
@@ -41,21 +41,36 @@ def create_app(settings: Settings) -> Celery:
     return app
 
 
-def register_tasks(app: Celery, agents_file: str | os.PathLike[str]) -> None:
+def register_tasks(
+    app: Celery, agents: "Source | None" = None, *, agents_file: "Source | None" = None
+) -> None:
     """Let the workers of an existing Celery app run agent jobs too.
 
-    They consume Celeriac's queues beside their own, unless they are started with `-Q`.
+    They consume Celeriac's queues beside their own, unless they are started with `-Q`. Only a worker
+    loads the agents, as it starts.
+
+    Args:
+        app: The Celery app.
+        agents: An `Agent`, a list of them, an agents file, or `module:attribute`.
+        agents_file: Another name for `agents`.
+
+    Raises:
+        TypeError: Both names are given, or neither.
     """
     from celeriac_workers.celery_app.bootsteps import attach
 
-    attach(app, lambda: load_runtime(Path(agents_file)))
+    sources = [source for source in (agents, agents_file) if source is not None]
+    if len(sources) != 1:
+        raise TypeError("register_tasks() takes either agents or agents_file")
+    attach(app, lambda: load_runtime(sources[0]))
 
 
-def load_runtime(agents_file: Path) -> "Runtime":
+def load_runtime(source: "Source") -> "Runtime":
+    """All that a worker needs to run these agents."""
     from celeriac.config import activate
     from celeriac_tasks.runtime.services import Runtime
 
-    agents = activate(agents_file)  # First, since the .env beside the file may hold settings.
+    agents = activate(source)  # First, since the .env beside the file may hold settings.
     return Runtime(Settings.from_env(), agents)
 
 
@@ -64,9 +79,9 @@ def app_from_env() -> Celery:
     from celeriac_workers.celery_app.bootsteps import attach
 
     def load() -> "Runtime":
-        if not (agents_file := os.environ.get("CELERIAC_AGENTS")):
-            raise ConfigError("Set CELERIAC_AGENTS to the path of the agents file")
-        return load_runtime(Path(agents_file))
+        if not (source := os.environ.get("CELERIAC_AGENTS")):
+            raise ConfigError("Set CELERIAC_AGENTS to the path of the agents file, or to module:attribute")
+        return load_runtime(source)
 
     app = create_app(Settings.from_env())
     attach(app, load)

@@ -1,6 +1,5 @@
 """Commands that start jobs and follow them."""
 
-import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -48,7 +47,7 @@ def run(
     from celeriac_workers.cli.project import activate_file
     from celeriac_workers.cli.staffing import replace_model
 
-    agents = activate_file(file)
+    agents = activate_file(file, default_model=model)
     chosen = agents.get(next(iter(agents)) if agent is None else agent)
     if chosen is None:
         raise ConfigError(f"{file} has no agent {agent!r}. It has: {', '.join(agents)}")
@@ -65,7 +64,7 @@ def run(
         "history": _history(history),
     }
     Submission(chosen.id, **job)  # Refuse before starting.
-    _exit_with([_run_job(file, agents, chosen, override, job, as_json)])
+    _exit_with([_run_job(file, chosen, override, job, as_json)])
 
 
 def demo(model: Model = None, base_url: BaseUrl = None, as_json: Json = False) -> None:
@@ -86,14 +85,13 @@ def demo(model: Model = None, base_url: BaseUrl = None, as_json: Json = False) -
     with example.agents_file(real) as file:
         agents = activate(file)
         job = {"prompt": example.PROMPT}
-        result = _run_job(file, agents, agents[example.AGENT_ID], None, job, as_json, ROLES)
+        result = _run_job(file, agents[example.AGENT_ID], None, job, as_json, ROLES)
     note(f"To see the timeline: celeriac inspect {result.run_id}")
     _exit_with([result])
 
 
 def _run_job(
     file: Path,
-    agents: dict[str, "Agent"],
     agent: "Agent",
     model: "ModelConfig | None",
     job: "Job",
@@ -110,7 +108,7 @@ def _run_job(
         Client(settings.redis_url) as client,
         Staff(settings, client, file, roles) as staff,
     ):
-        handle = client.submit(staff.hire(agents, agent, model), **job)
+        handle = client.submit(staff.hire(agent, model), **job)
         try:
             result = follow(client, handle, ask=True, tick=staff.check)
         except KeyboardInterrupt:

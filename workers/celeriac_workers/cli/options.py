@@ -10,7 +10,7 @@ from typer import Argument, Option
 if TYPE_CHECKING:
     from celeriac import Client
 
-File = Annotated[Path, Argument(metavar="FILE", help="The agents file.")]
+File = Annotated[Path, Argument(metavar="FILE", help="The agents file, or module:attribute.")]
 RunId = Annotated[str, Argument(metavar="RUN", help="A run's id.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Session = Annotated[str | None, Option(metavar="ID", help="The session to continue or start.")]

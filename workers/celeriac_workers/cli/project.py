@@ -92,12 +92,19 @@ def check(file: File, as_json: Json = False) -> None:
         note(f"{file} is valid.")
 
 
-def activate_file(file: Path) -> dict[str, "Agent"]:
-    """Load the agents and their `.env`, which may not move the deployment: most commands never read it."""
-    from celeriac.config import activate
+def activate_file(file: Path, default_model: str | None = None) -> dict[str, "Agent"]:
+    """Load the agents and their `.env`, which may not move the deployment: most commands never read it.
 
+    `default_model` serves agents that have no model otherwise, here and in the workers started from here.
+    """
+    from celeriac.config import activate
+    from celeriac.config.variables import read_dotenv
+
+    if default_model and not {**read_dotenv(file.parent), **os.environ}.get("CELERIAC_MODEL"):
+        os.environ["CELERIAC_MODEL"] = default_model
     unset = [name for name in _DEPLOYMENT_VARIABLES if name not in os.environ]
-    agents = activate(file)
+    with redirect_stdout(sys.stderr):  # A module of agents may print as it is imported.
+        agents = activate(file)
     if misplaced := [name for name in unset if os.environ.get(name)]:
         raise ConfigError(
             f"{', '.join(misplaced)} is set in {file.parent / '.env'}, which commands such as submit and "

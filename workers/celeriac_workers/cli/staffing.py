@@ -5,19 +5,15 @@ worker's of that id, the job runs under an id of its own, which the other worker
 """
 
 import fcntl
-import json
 import os
 import secrets
 import socket
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any
 
 from celeriac import Client
 from celeriac.config import parse_model
-from celeriac.config.masking import secrets_of
 from celeriac.config.model_names import infer_provider, misspelt_provider, split_spec
 from celeriac.config.models import Agent, ModelConfig
 from celeriac.errors import ConfigError, StoreUnavailableError
@@ -27,6 +23,7 @@ from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
 from celeriac_workers.cli.output import note, worker_log
 from celeriac_workers.embedded import data_folder
+from celeriac_workers.processes.aliases import Alias
 from celeriac_workers.processes.stack import Workers
 
 _HOST = "run"
@@ -65,7 +62,7 @@ class Staff(ExitStack):
         self._roles = roles
         self._own: Workers | None = None
 
-    def hire(self, agents: Mapping[str, Agent], agent: Agent, model: ModelConfig | None) -> str:
+    def hire(self, agent: Agent, model: ModelConfig | None) -> str:
         """Returns the agent id to submit to, once workers for it are ready."""
         live = self._live_workers()
         is_known = bool(live) and self._is_known(agent.id)
@@ -73,15 +70,11 @@ class Staff(ExitStack):
             note(f"Using the running workers, and agent {agent.id} as they loaded it.")
             return agent.id
         if model is None and not is_known and self._is_first():
-            self._start(self._file, {})
+            self._start({})
             return agent.id
-        alias = f"{agent.id[:100]}@{secrets.token_hex(2)}"
-        own = agent.model_copy(update={"id": alias, "model": model or agent.model})
-        folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="celeriac-")))
-        env = _write_agents(folder / "agents.json", _with_delegates(own, agents))
-        paths = str(self._file.absolute().parent), os.environ.get("PYTHONPATH")
-        self._start(folder / "agents.json", {**env, "PYTHONPATH": os.pathsep.join(filter(None, paths))})
-        return alias
+        alias = Alias(agent.id, f"{agent.id[:100]}@{secrets.token_hex(2)}", model)
+        self._start(alias.environment())
+        return alias.id
 
     def check(self) -> None:
         """Call this while the job runs. It steps in for workers that have gone."""
@@ -91,16 +84,16 @@ class Staff(ExitStack):
         with suppress(StoreUnavailableError):
             if not self._live_workers():
                 note("The running workers have gone; starting one.")
-                self._start(self._file, {})
+                self._start({})
 
     def hurry(self) -> None:
         """The job is cancelled, so its steps are not worth waiting for."""
         if self._own:
             self._own.patient = False
 
-    def _start(self, file: Path, env: Mapping[str, str]) -> None:
+    def _start(self, env: Mapping[str, str]) -> None:
         self._own = self.enter_context(
-            Workers(self._settings, file, self._roles, log=worker_log, host=_HOST, env=env)
+            Workers(self._settings, self._file, self._roles, log=worker_log, host=_HOST, env=env)
         )
         self._own.wait_until_ready(self._client)
 
@@ -134,32 +127,3 @@ def _has_died(worker: WorkerInfo) -> bool:
     except OSError as error:
         return isinstance(error, ProcessLookupError)
     return False
-
-
-def _with_delegates(agent: Agent, agents: Mapping[str, Agent]) -> list[Agent]:
-    found = [agent]
-    for each in found:
-        found += [agents[name] for name in each.delegates if agents[name] not in found]
-    return found
-
-
-def _write_agents(path: Path, agents: Sequence[Agent]) -> dict[str, str]:
-    """Returns the variables that stand for secrets in the file, which stay off the disk that way."""
-    values = sorted({secret for agent in agents for secret in secrets_of(agent)}, key=len, reverse=True)
-    env = {f"CELERIAC_SECRET_{number}": value for number, value in enumerate(values)}
-
-    def quoted(data: Any) -> Any:
-        if isinstance(data, dict):
-            return {key: quoted(value) for key, value in data.items()}
-        if isinstance(data, list):
-            return [quoted(value) for value in data]
-        if not isinstance(data, str):
-            return data
-        for name, secret in env.items():
-            if secret in data:
-                return f"${{{name}}}".join(map(quoted, data.split(secret)))
-        return data.replace("${", "$${")
-
-    dumped = [agent.model_dump(mode="json", exclude_defaults=True) for agent in agents]
-    path.write_text(json.dumps({"agents": quoted(dumped)}))
-    return env

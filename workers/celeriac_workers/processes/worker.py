@@ -11,7 +11,6 @@ import socket
 import sys
 import threading
 import time
-from pathlib import Path
 from typing import Any
 
 from celeriac._support.redaction import redact
@@ -62,10 +61,16 @@ def _outlast_sigterm(**_: Any) -> None:
 def _build_worker(options: dict[str, Any]) -> Any:
     from celery import signals
 
-    from celeriac_workers.celery_app.app import create_app, load_runtime
+    from celeriac.config import activate
+    from celeriac.settings import Settings
+    from celeriac_tasks.runtime.services import Runtime
+    from celeriac_workers.celery_app.app import create_app
     from celeriac_workers.celery_app.bootsteps import attach, queues_for
+    from celeriac_workers.processes.aliases import take_alias
 
-    runtime = load_runtime(Path(options["agents_file"]))
+    alias = take_alias()
+    agents = activate(options["agents_file"])  # First, since the .env beside the file may hold settings.
+    runtime = Runtime(Settings.from_env(), alias.apply(agents) if alias else agents)
     # The worker waits for a Redis that is down. A wrong password or a newer format ends it here.
     with contextlib.suppress(StoreUnavailableError):
         runtime.redis.run(runtime.deployment.overview())
