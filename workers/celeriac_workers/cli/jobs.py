@@ -1,5 +1,6 @@
 """Commands that start jobs and follow them."""
 
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
