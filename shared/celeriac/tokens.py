@@ -19,21 +19,44 @@ _CJK = re.compile(
 
 
 def count_approx_tokens(text: str) -> int:
-    """One token for every four characters, rounded up."""
+    """A rough size of `text`: one token for every four characters, rounded up.
+
+    It is far too low for Chinese, Japanese and Korean, which `EstimatingCounter` allows for.
+    """
     return (len(text) + 3) // 4
 
 
 @runtime_checkable
 class TokenCounter(Protocol):
-    """What `context.token_counter` names. It is called from many threads."""
+    """Counts tokens for an agent, in place of the estimate by length.
 
-    def count_string(self, text: str) -> int: ...
+    Set `context.token_counter` to an object with these two methods, or to a class or function that makes
+    one from no arguments. It need not inherit from this class. It is called from many threads, and an
+    exception from it fails the run.
+    """
 
-    def count_tokens(self, messages: Sequence[Message]) -> int: ...
+    def count_string(self, text: str) -> int:
+        """The tokens in a piece of text, such as a summary or a tool's schema."""
+        ...
+
+    def count_tokens(self, messages: Sequence[Message]) -> int:
+        """The tokens that `messages` take in a request, with their tool calls and reasoning.
+
+        Celeriac passes one message at a time and adds the counts up.
+        """
+        ...
 
 
 class EstimatingCounter:
-    """Counts by length, with no tokenizer. A Chinese, Japanese or Korean character is one token."""
+    """The default `TokenCounter`: it counts by length, with no tokenizer.
+
+    Args:
+        chars_per_token: How many characters make a token. A Chinese, Japanese or Korean character is
+            always one token.
+
+    Raises:
+        ValueError: If `chars_per_token` is not a finite number above 0.
+    """
 
     def __init__(self, chars_per_token: float = 4) -> None:
         if not 0 < chars_per_token < math.inf:
@@ -41,10 +64,12 @@ class EstimatingCounter:
         self.chars_per_token = chars_per_token
 
     def count_string(self, text: str) -> int:
+        """The tokens in `text`, rounded up."""
         narrow = len(text) if text.isascii() else len(_CJK.sub("", text))
         return len(text) - narrow + math.ceil(narrow / self.chars_per_token)
 
     def count_tokens(self, messages: Sequence[Message]) -> int:
+        """The tokens in the messages' text, tool calls and reasoning, and four more for each message."""
         count = self.count_string
         total = 0
         for message in messages:

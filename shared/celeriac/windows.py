@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from celeriac.config.models import ModelConfig
 
 FALLBACK_WINDOW = 8192
+"""The tokens assumed for a model of which nothing is known."""
 
 _TABLE = {
     name: tokens
@@ -30,18 +31,32 @@ _SUFFIX = re.compile(r"([:@][^:@]*|-(v\d+|\d{4}-\d\d-\d\d|\d\d-\d\d|\d{8}|\d{3,4
 
 @dataclass(frozen=True, slots=True)
 class Window:
+    """A model's context window."""
+
     tokens: int
+    """The most that a request and its reply may take together."""
     guessed: bool
     """True if nothing is known about the model, so that `tokens` is only the fallback."""
 
 
 def context_limit(model: str, fallback: int = 0) -> int:
-    """The window of the model with this name, or else `fallback`, where 0 means 8,192."""
+    """The size of a model's context window, in tokens. It needs no network.
+
+    Args:
+        model: The model's name, in any case. It may have a provider's prefix and a date or tag, as in
+            `openai:gpt-4o-2024-08-06` or `llama3.1:8b`.
+        fallback: What to return for a model that is not known. 0 means 8,192.
+    """
     return _known(model, "") or fallback or FALLBACK_WINDOW
 
 
 def resolve_window(model: "ModelConfig", override: int = 0) -> Window:
-    """The first of `override`, the model's `context_window` and what is known of its name."""
+    """A model's window: the first of `override`, its `context_window` and what is known of its name.
+
+    Args:
+        model: The model's settings.
+        override: An agent's `context.window_tokens`. 0 means that it is not set.
+    """
     tokens = override or model.context_window or _known(model.name, model.provider)
     return Window(tokens or FALLBACK_WINDOW, guessed=not tokens)
 

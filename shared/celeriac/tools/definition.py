@@ -15,11 +15,14 @@ if TYPE_CHECKING:
     from celeriac.tools.signatures import Signature
 
 DEFAULT_TIMEOUT = 3600
-# The names that every provider accepts.
+"""Seconds for one attempt, unless a tool sets its own."""
 TOOL_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,63}")
+"""The names that every provider accepts."""
 
 
 class ToolOptions(TypedDict, total=False):
+    """The keyword arguments of `tool`, which explains them."""
+
     name: str | None
     description: str | None
     parameters: dict[str, Any] | None
@@ -57,7 +60,11 @@ _RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
 
 
 class Tool:
-    """A function, and how to offer and run it. Calling a tool calls the function."""
+    """A function, and how to offer and run it. `tool` makes one, and explains the options.
+
+    Each option is an attribute, and `function` is the function. Calling a tool calls the function
+    directly, with no check of arguments, time-out or retry.
+    """
 
     def __init__(self, function: Callable[..., Any], **options: Unpack[ToolOptions]) -> None:
         if isinstance(function, Tool):
@@ -89,6 +96,7 @@ class Tool:
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the function directly."""
         return self.function(*args, **kwargs)
 
     def __get__(self, instance: object, owner: type | None = None) -> "Tool":
@@ -109,19 +117,33 @@ class Tool:
 
     @property
     def description(self) -> str:
+        """What the model is told: the `description` option, or else the docstring."""
         given = self._options.get("description")
         return self._signature.description if given is None else given
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The JSON Schema of the arguments. Raises `ConfigError` if the signature has none."""
         return self._signature.schema
 
     @functools.cached_property
     def schema(self) -> ToolSchema:
+        """The name, description and parameters, as a provider gets them."""
         return ToolSchema(self.name, self.description, self.parameters)
 
     def bind(self, arguments: dict[str, Any], context: ToolContext) -> Callable[[], Any]:
-        """Check a model's arguments, or raise `ToolError`. An async tool's call returns a coroutine."""
+        """Check a model's arguments, and return the call, ready to be made.
+
+        Args:
+            arguments: The JSON object that the model sent.
+            context: The value for any parameter annotated with `ToolContext`.
+
+        Returns:
+            A function of no arguments. An async tool's returns a coroutine.
+
+        Raises:
+            ToolError: If the arguments are invalid. Its message tells the model what to change.
+        """
         args, kwargs = self._signature.bind(arguments, context)
         call = functools.partial(self.function, *args, **kwargs)
         return call if self.is_async else functools.partial(_finish, call)
@@ -164,12 +186,52 @@ def tool(**options: Unpack[ToolOptions]) -> Callable[[Callable[..., Any]], Tool]
 def tool(
     function: Callable[..., Any] | None = None, /, **options: Unpack[ToolOptions]
 ) -> Tool | Callable[[Callable[..., Any]], Tool]:
-    """Make a tool: `@tool`, `@tool(timeout=30)` or `tool(function, name="find")`."""
+    """Make a tool: `@tool`, `@tool(timeout=30)` or `tool(function, name="find")`.
+
+    An agent also takes a bare function, so this is needed only for options. The model is told the
+    function's name, docstring and parameters. It gets a returned string as it is, and any other value as
+    JSON. The tool can still be called like the function.
+
+        @tool(idempotent=True, timeout=30)
+        def search(query: str, limit: int = 5) -> list[str]:
+            '''Search the catalogue.'''
+
+    Args:
+        function: A plain or async function, a bound method, a callable object or a `functools.partial`.
+            Given a `Tool`, the result is a copy with these options on top of its own.
+        name: What the model calls it: up to 64 ASCII letters, digits, `_` and `-`, starting with a letter
+            or `_`. By default, the function's name.
+        description: What the model is told about it. By default, the docstring.
+        parameters: A JSON Schema to offer and to check arguments with, in place of the one from the
+            signature. The function then takes `**arguments`.
+        idempotent: Whether a call is safe to repeat when its outcome is unknown, as after a worker's
+            death. By default it is not, and the model is told that the outcome is unknown.
+        timeout: Seconds for one attempt, 3600 by default. None sets no limit.
+        retries: How often to repeat a call that raised anything but `ToolError`, 0 by default. A call that
+            timed out is repeated only if the tool is idempotent.
+        max_output_chars: Longer output reaches the model as its head and tail, and is stored whole. By
+            default, the agent's `max_tool_output_chars`.
+        queue: Sends the calls to the queue `<namespace>.<queue>`, so that chosen workers can take them.
+            By default, `tools`.
+        max_concurrency: The most calls that run at once across all workers. By default, any number.
+        requires_approval: Whether each call waits for a person's decision. By default it does not.
+
+    Returns:
+        The `Tool`, or with no function, a decorator that makes one.
+
+    Raises:
+        ConfigError: If an option is unknown or invalid, or `function` cannot be called. A fault in the
+            signature shows later, when an agent loads the tool.
+    """
     return functools.partial(Tool, **options) if function is None else Tool(function, **options)
 
 
 def as_tools(obj: object) -> list[Tool]:
-    """The tools in a function, a `Tool`, or a list of them. Each is checked, so that faults show at start."""
+    """The tools in a function, a `Tool`, or a list of them. Each is checked, so that faults show at start.
+
+    Raises:
+        ConfigError: If `obj` is anything else, or a signature has no JSON Schema.
+    """
     if isinstance(obj, list | tuple):
         return [found for item in obj for found in as_tools(item)]
     if not callable(obj) or inspect.isclass(obj):

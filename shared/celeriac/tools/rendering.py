@@ -8,7 +8,10 @@ import orjson
 
 
 def render_result(value: object) -> str:
-    """The text that a model gets for a tool's return value: a string as it is, anything else as JSON."""
+    """The text that a model gets for a tool's return value: a string as it is, anything else as JSON.
+
+    Dataclasses, pydantic models, dates and sets have a JSON form. Other objects become their `str()`.
+    """
     if isinstance(value, str):
         return str.__str__(value)
     try:

@@ -50,6 +50,7 @@ class Signature:
             raise ConfigError(f"Tool {name!r}: its signature cannot be read: {_first_line(error)}") from error
 
     def bind(self, arguments: dict[str, Any], context: ToolContext) -> tuple[list[Any], dict[str, Any]]:
+        """The positional and keyword arguments of a call. Raises `ToolError` if the model's are invalid."""
         if taken := arguments.keys() & (self._contexts | self._fixed):
             raise self._refusal(f"{name}: no such argument" for name in sorted(taken))
         try:

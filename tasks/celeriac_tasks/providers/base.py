@@ -8,32 +8,55 @@ from celeriac.errors import CeleriacError
 from celeriac.messages import Message, ToolSchema, Usage
 
 ErrorKind = Literal["throttled", "overflow", "transient", "fatal"]
+"""Why a call gave no reply. `ProviderError` says what follows from each."""
 Finish = Literal["stop", "tool_calls", "length", "refusal"]
+"""Why a reply ended: it is complete, asks for tools, reached its token limit, or was refused."""
 OnText = Callable[[str], None]
+"""Takes each piece of a reply's text as it arrives."""
 
 
 @dataclass(frozen=True, slots=True)
 class ModelRequest:
+    """One call to a model, in no provider's format."""
+
     instructions: str
+    """The system prompt. It may be empty."""
     messages: Sequence[Message]
+    """The conversation, oldest first. Each tool result follows the message that made its call."""
     tools: Sequence[ToolSchema] = ()
+    """The tools that the model is offered."""
     allow_tools: bool = True
     """False forbids tool use but keeps the definitions."""
     max_tokens: int | None = None
     """When set, it wins over any reply limit in the model's options."""
     preserve_reasoning_as_text: bool = False
+    """Whether reasoning that the provider cannot take natively is sent as text."""
     reasoning_text_chars: int | None = None
+    """The length above which reasoning that is sent as text is cut. None leaves it whole."""
 
 
 @dataclass(frozen=True, slots=True)
 class ModelReply:
+    """What a model answered."""
+
     message: Message
+    """The assistant's message, with its text, tool calls and reasoning."""
     usage: Usage
+    """The tokens that the provider reported. `Usage()` if it reported none."""
     finish: Finish
+    """Why the reply ended: `stop`, `tool_calls`, `length` or `refusal`."""
 
 
 class ProviderError(CeleriacError):
-    """A model call that gave no reply. `kind` says what to do about it."""
+    """A model call that gave no reply. `kind` says what to do about it.
+
+    Args:
+        kind: `throttled` and `transient` are retried up to the model's `max_retries`, and then the next
+            fallback model is tried. `overflow` means that the request was too long, so a shorter one is
+            made. `fatal` fails the run.
+        message: The cause, for events and the run's error. It must hold no key.
+        retry_after: The seconds that the provider asked to wait, in place of the usual back-off.
+    """
 
     def __init__(self, kind: ErrorKind, message: str, retry_after: float | None = None) -> None:
         super().__init__(message)
@@ -42,12 +65,24 @@ class ProviderError(CeleriacError):
 
 
 class Provider(Protocol):
-    """Built once per process from a `ModelConfig`, and called from many threads."""
+    """An adapter for one model API. A model's `provider` names your own as `module:attribute`.
+
+    That class or function is called with the `ModelConfig`. A worker process keeps the adapter, and calls
+    it from many threads.
+    """
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         """Make one attempt, without sleeping or retrying.
 
-        Call `on_text` for every piece of a stream, with "" for a piece that holds no answer text.
-        It raises when the run is cancelled; let that pass.
+        Args:
+            request: What to send.
+            on_text: Call it for every piece of a stream, with "" for a piece that holds no answer text.
+                It raises when the run is cancelled; let that pass.
+
+        Returns:
+            The whole reply, whether or not it was streamed.
+
+        Raises:
+            ProviderError: If the call gave no reply.
         """
         ...
