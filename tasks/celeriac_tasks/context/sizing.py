@@ -1,5 +1,6 @@
 """The sizes that a request must keep to, and what a session learns about them from its provider."""
 
+import functools
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -52,7 +53,8 @@ class Sizing:
         self._config = config
         # The window is part of the key, so that correcting it in the agents file clears the lesson.
         self.key = f"{model.provider}:{model.name}:{self.window}"
-        self._unlearned = self._budget(_NOTHING_LEARNED)
+        # A session's lesson seldom changes, and every turn needs its budget.
+        self._budget = functools.lru_cache(maxsize=256)(self._divide)
 
     def lesson(self, memory: Memory) -> Lesson:
         """What the session has learned about this model."""
@@ -76,9 +78,9 @@ class Sizing:
 
     def budget(self, memory: Memory) -> Budget:
         """The sizes for the next request, corrected by what the session has learned."""
-        return self._budget(self.lesson(memory)) if memory.lessons else self._unlearned
+        return self._budget(self.lesson(memory))
 
-    def _budget(self, lesson: Lesson) -> Budget:
+    def _divide(self, lesson: Lesson) -> Budget:
         trigger, limit = lesson.counted(self.trigger), lesson.counted(self.limit)
         if lesson.ceiling:
             limit = min(limit, lesson.ceiling)
