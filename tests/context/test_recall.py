@@ -152,3 +152,25 @@ def test_the_ledger_keeps_to_its_share_and_a_listing_cannot_flush_what_the_user_
     assert "ORD-77123" in summary and "src/module_0.py" in summary
     listed = summary.removeprefix("Things happened.")
     assert COUNTER.count_string(listed) <= ledger.LEDGER_SHARE * (2000 - session.fixed)
+
+
+def test_a_read_that_starts_at_the_end_is_refused_but_an_empty_output_is_read():
+    session = Session()
+    session.ask("Go")
+    five, empty = session.turn(results=["12345", ""])
+    assert session.call("get_tool_response", execution_id=five, offset=4) == "5"
+    assert session.call("get_tool_response", execution_id=empty) == ""
+    with pytest.raises(ToolError, match="past the end"):
+        session.call("get_tool_response", execution_id=five, offset=5)
+
+
+def test_a_value_that_the_user_gave_outlasts_the_listings_of_later_summaries():
+    session = Session(window=2500)
+    session.ask("My order is ORD-77123.")
+    session.turn("Noted.")
+    session.ask("List the files")
+    for folder in ("src", "docs", "tests"):
+        session.turn(results=["\n".join(f"{folder}/module_{n}.py" for n in range(500))])
+        sent = bury(session)
+    summary = next(m.text for m in sent.messages if m.role == "tool" and m.kind == "summary")
+    assert "ORD-77123" in summary and "tests/module_0.py" in summary

@@ -177,3 +177,31 @@ def test_a_notice_ends_with_its_run():
     session.reply("Done")
     session.ask("Next")
     assert "Answer now." not in text_of(session.request().messages)
+
+
+def test_a_sliding_window_never_sends_more_than_its_turns():
+    session = Session(strategy="sliding-window", max_turns=2, tools=False)
+    session.chat(6)
+    replies = [sum(m.role == "assistant" for m in sent.messages) for sent in session.sent]
+    assert replies == [0, 1, 2, 2, 2, 2]
+
+
+def test_what_a_function_shortened_is_whole_again_for_a_later_summary():
+    session = Session(**custom("short_texts"))
+    session.chat(8)
+    assert "answer-0" not in text_of(session.context)
+    session.configure(tools=False, trigger_tokens=400, preserve_recent_turns=1)
+    session.chat(8)
+    assert "answer-0" in session.jobs[0].prompt
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"strategy": "sliding-window"}, {"strategy": "compact"}, custom("short_texts")]
+)
+def test_kinds_are_plain_strings(settings):
+    session = Session(window=2000, **settings)
+    session.ask("Go")
+    for _ in range(20):
+        session.turn(results=[words(200)])
+    kinds = [m.kind for sent in session.sent for m in sent.messages if m.kind]
+    assert {type(kind) for kind in kinds} == {str}

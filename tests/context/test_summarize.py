@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from celeriac.messages import Message, Usage
+from celeriac.messages import Message, Reasoning, Usage
 from celeriac_tasks.context.base import ContextError, Summarize, SummaryPart
 from tests.context.driver import COUNTER, Session, prompt_tokens, text_of, words
 
@@ -313,3 +313,59 @@ def test_the_summarizer_sees_a_capped_output_as_the_agent_did():
     work(session, 40, tokens=5000)
     assert session.jobs and "[truncated: " in session.jobs[0].prompt
     assert "[compressed" not in session.jobs[0].prompt and len(session.rounds[0]) <= 2
+
+
+def test_a_summary_reports_the_usage_of_all_its_rounds():
+    session = Session(window=8000, summary={"prompt_max_tokens": 1200})
+    session.ask("Go")
+    session.request(until_summarizing(session))
+    (report,) = session.data("summarization")
+    assert len(session.rounds) > 1
+    assert report["usage"]["input_tokens"] == sum(map(prompt_tokens, session.jobs))
+
+
+def test_chunks_are_full_size_again_after_shrinking_them_did_not_help():
+    too_long = SummaryPart(None, Usage(), "too long", overflow=True)
+    session = Session(lambda job: too_long, window=16_000)
+    session.ask("Go")
+    session.request(until_summarizing(session))
+    assert len(session.rounds) == 6 and not session.summaries
+    retry = until_summarizing(session)
+    assert prompt_tokens(retry.jobs[0]) == prompt_tokens(session.jobs[0])
+
+
+def test_chunks_do_not_shrink_when_one_failed_for_another_reason():
+    session = Session(window=8000, summary={"prompt_max_tokens": 1200})
+    session.ask("Go")
+    jobs = until_summarizing(session).jobs
+    too_long = SummaryPart(None, Usage(), "too long", overflow=True)
+    session.request(session.step([FAILED] + [too_long] * (len(jobs) - 1)))
+    assert len(jobs) > 1 and len(session.rounds) == 1
+    assert "503 overloaded" in session.data("compaction")[0]["reason"]
+
+
+def test_a_blank_summary_replaces_no_turns():
+    session = Session(lambda job: SummaryPart(" \n", Usage()), window=4000)
+    session.ask("Go")
+    session.request(until_summarizing(session))
+    assert session.summaries == []
+    assert "gave no text" in session.data("compaction")[0]["reason"]
+
+
+def test_each_result_goes_to_the_summarizer_once_though_its_marker_stays():
+    session = Session(window=4000)
+    session.ask("Go")
+    work(session, 50)
+    seen = re.findall(r"item-(\d+);", "".join(job.prompt for job in session.jobs))
+    assert len(session.summaries) > 2
+    assert seen == [str(number) for number in range(len(seen))]
+
+
+def test_old_turns_that_stay_lose_their_reasoning():
+    session = Session(window=8000, preserve_recent_turns=2)
+    session.ask("Go")
+    while not session.summaries:
+        session.turn(results=[words(200)], reasoning=(Reasoning("Let me see."),))
+    replies = [m for m in session.sent[-1].messages if m.role == "assistant" and not m.kind]
+    assert len(replies) > 2
+    assert [m for m in replies if m.reasoning] == replies[-2:]
