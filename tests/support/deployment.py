@@ -11,6 +11,7 @@ from pathlib import Path
 
 from celeriac import Client
 from celeriac.settings import ROLES
+from tests.support import release
 from tests.support.servers import wait_until
 
 REPOSITORY = Path(__file__).resolve().parents[2]
@@ -75,14 +76,19 @@ class Deployment:
         if self.env["CELERIAC_BROKER_URL"].startswith("amqp"):
             self._delete_queues()
 
-    def start_worker(self, role="all", *, wait=True, command=None, **options):
-        """`options` are those of `run_worker`. A `command` must name its worker `{name}`."""
+    def start_worker(self, role="all", *, wait=True, command=None, released=False, **options):
+        """`options` are those of `run_worker`. A `command` must name its worker `{name}`.
+
+        A `released` worker runs the release's code in place of today's.
+        """
         name = f"{role}-{uuid.uuid4().hex[:6]}"
         settings = json.dumps({"role": role, "name": name, **options})
         if command:
             command = [part.replace("{name}", name) for part in command]
-        command = command or [sys.executable, "-c", _SUPERVISOR, str(self.agents_file), settings]
-        worker = Worker(name, command, self.env, self.folder / f"{name}.log")
+        supervisor = release.supervisor() if released else [sys.executable, "-c", _SUPERVISOR]
+        command = command or [*supervisor, str(self.agents_file), settings]
+        env = release.environment(self.env) if released else self.env
+        worker = Worker(name, command, env, self.folder / f"{name}.log")
         self.workers.append(worker)
         if wait:
             self.wait_for_workers()
