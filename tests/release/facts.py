@@ -57,7 +57,8 @@ def _keys(value, path):
     elif isinstance(value, dict):
         for key, item in value.items():
             yield f"{path}.{key}", "exists"
-            yield from _keys(item, f"{path}.{key}")
+            if key != "args":  # Those keys are a tool's own.
+                yield from _keys(item, f"{path}.{key}")
 
 
 def _events(client, ids):

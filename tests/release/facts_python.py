@@ -9,11 +9,21 @@ MODULES = ["celeriac", "celeriac.testing", "celeriac_workers", "celeriac_tasks.p
 # A client makes these, so their constructors are private.
 _HANDLES = {"Run", "Session", "AsyncRun", "AsyncSession"}
 _PROTOCOLS = {"__enter__", "__exit__", "__aenter__", "__aexit__", "__add__"}
+_TOOL_OPTIONS = {
+    "name": "other",
+    "description": "Text.",
+    "parameters": {"type": "object", "properties": {}},
+    "idempotent": True,
+    "timeout": 5,
+    "retries": 2,
+    "max_output_chars": 500,
+    "queue": "gpu",
+    "max_concurrency": 3,
+    "requires_approval": True,
+}
 
 
 def names(client):
-    import celeriac
-
     found = {}
     for module in map(importlib.import_module, MODULES):
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
@@ -28,8 +38,23 @@ def names(client):
             yield from _class(path, value)
         elif callable(value):
             yield from _function(path, value)
-    # `tool` hands its options to this class.
-    yield from _function("celeriac.tool options", type(celeriac.tool(lambda: "", name="probe")))
+    yield from _tool_options()
+
+
+def _tool_options():
+    """`tool` takes these as `**options`, so its signature does not show them."""
+    from celeriac import tool
+
+    def probe(**arguments):
+        """Does nothing."""
+
+    plain = tool(probe)
+    for name, value in _TOOL_OPTIONS.items():
+        given = tool(probe, **{name: value})
+        yield f"celeriac.tool({name})", "accepted"
+        if name not in ("description", "parameters"):  # These two go into the schema.
+            yield f"celeriac.tool({name}) given", getattr(given, name)
+            yield f"celeriac.tool({name}) default", getattr(plain, name)
 
 
 def _class(path, cls):
@@ -73,9 +98,15 @@ def tasks(agents_file):
 
     import celeriac_workers
 
-    own = Celery(set_as_current=False)
-    celeriac_workers.register_tasks(own, agents_file)
-    for source, app in (("register_tasks", own), ("celeriac_workers.celery", celeriac_workers.celery)):
+    by_position, by_name = Celery(set_as_current=False), Celery(set_as_current=False)
+    celeriac_workers.register_tasks(by_position, agents_file)
+    celeriac_workers.register_tasks(app=by_name, agents_file=agents_file)
+    apps = {
+        "register_tasks by position": by_position,
+        "register_tasks by name": by_name,
+        "celeriac_workers.celery": celeriac_workers.celery,
+    }
+    for source, app in apps.items():
         for name in app.tasks:
             if not name.startswith("celery."):
                 yield f"{source}: {name}", "exists"

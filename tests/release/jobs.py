@@ -49,6 +49,7 @@ def write_finished(client):
         "whose": start(client, "plain", "whose"),
         "tools": start(client, "plain", "tools"),
         "summarized": start(client, "reader", "read"),
+        "not summarized": start(client, "reader", "garble"),
         "compacted": start(client, "compacting", "read"),
         "capped": start(client, "capped", "long"),
         "delegated": start(client, "lead", "delegate"),

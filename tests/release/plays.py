@@ -60,6 +60,7 @@ def _plays(prompt):
         "long": [_echo("0123456789", 500), "Done."],
         "read": [*_pages("page"), "Done."],
         "more": [*_pages("page", "INV"), "Done."],
+        "garble": [*_pages("garbled"), "Done."],
         "stall": [*_pages("slow"), "Done."],
         "recall": [Call("search_history", {"query": "ORD-00731"}), "Done."],
         "delegate": [_delegate(f"tools for {prompt}"), "Done."],
@@ -99,7 +100,7 @@ def perform(lab):
         if request["model"] == "summarizer":
             if "slow ORD-00731" in texts[-1]:
                 stall("summary")
-            return SUMMARY
+            return Failure(404) if "garbled" in texts[-1] else SUMMARY
         prompt = next(text for text in reversed(texts) if text.split()[0] in names)
         name = prompt.split()[0]
         if name == "ponder":
