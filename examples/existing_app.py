@@ -1,8 +1,8 @@
 """A Celery app with a task of its own, whose workers also run agent jobs."""
 
 import os
-from pathlib import Path
 
+import support
 from celery import Celery
 
 import celeriac_workers
@@ -11,7 +11,7 @@ from celeriac import Client
 BROKER_URL = os.environ.get("BROKER_URL", "redis://localhost:6379/0")
 
 app = Celery("shop", broker=BROKER_URL, backend=BROKER_URL)
-celeriac_workers.register_tasks(app, Path(__file__).with_name("agents.yaml"))
+celeriac_workers.register_tasks(app, [support.agent])
 
 
 @app.task(name="shop.order_changed")

@@ -81,3 +81,10 @@ def test_existing_app_runs_its_own_task_and_an_agent_job(deployment, redis_serve
 
     assert done.stdout.strip() == ANSWER, done.stderr + deployment.logs()
     assert "(prefork)" in deployment.logs()
+
+
+def test_celerys_own_command_takes_the_agent_in_code_from_the_variable(deployment):
+    deployment.env["CELERIAC_AGENTS"] = "support:agent"
+    command = [sys.executable, "-m", "celery", "-A", "celeriac_workers", "worker", "-P", "threads"]
+    deployment.start_worker(command=[*command, "-n", "{name}"])
+    assert deployment.client.submit("support", "Where is order 17?").result(60).content == ANSWER

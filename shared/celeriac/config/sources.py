@@ -49,14 +49,21 @@ def import_agents(path: Path) -> dict[str, Agent]:
             raise ConfigError(f"Cannot import {str(path)!r}: there is no file {file}")
         folder, module = _module_of(file)
     put_on_path(folder)
+    if is_file:
+        _refuse_if_hidden(file, module)
     found = import_object(f"{module}:{attribute}")
-    origin = getattr(sys.modules.get(module), "__file__", None)
-    if is_file and not (origin and file.samefile(origin)):
-        raise ConfigError(f"Cannot import {file}: another module is called {module}. Rename the file")
     try:
         return collect(found)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
+
+
+def _refuse_if_hidden(file: Path, module: str) -> None:
+    """An import would silently give the module of that name that is loaded already."""
+    if loaded := sys.modules.get(module):
+        origin = getattr(loaded, "__file__", None)
+        if not origin or os.path.realpath(origin) != os.path.realpath(file):
+            raise ConfigError(f"Cannot import {file}: another module is called {module}. Rename the file")
 
 
 def _module_of(file: Path) -> tuple[Path, str]:

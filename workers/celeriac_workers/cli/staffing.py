@@ -36,8 +36,10 @@ def replace_model(current: ModelConfig | None, spec: str | None, base_url: str |
     if spec is not None:
         provider, name = split_spec(spec)
         if current and not (provider or infer_provider(name) or misspelt_provider(name)):
-            spec = f"{current.provider}:{name}"
-        chosen = parse_model(spec)
+            # Any provider serves to check the name, and the agent's own may have no spelling as a spec.
+            chosen = parse_model(f"openai:{name}").model_copy(update={"provider": current.provider})
+        else:
+            chosen = parse_model(spec)
         if settings.get("provider") != chosen.provider:
             settings = {}
         elif settings["name"] != chosen.name:
