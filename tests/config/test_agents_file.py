@@ -116,6 +116,7 @@ def test_two_spellings_with_different_values_are_both_named(agent, refusal, sett
         ),
         ("mcp_servers:\n  - {name: a, command: x}\n  - {name: a, command: y}", 5, ["duplicate MCP server"]),
         ("fallback_models: [{provider: openai, name: x, base_url: 'localhost:80'}]", 3, ["http://"]),
+        ("fallback_models: [{name: o1, provider: ''}]", 3, ["unknown provider"]),
         ("fallback_models: [{name: gpt-4o, price: {input: 1}}]", 3, ["price needs the key 'output'"]),
         ("fallback_models: [{name: gpt-4o, options: {temperature: n/a}}]", 3, ["must be a number"]),
     ],

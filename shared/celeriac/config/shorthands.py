@@ -191,7 +191,7 @@ def read_model(
     if not name.strip():
         raise name_node.fault("needs the model's name, as in openai:gpt-4o")
     known: dict[str, Any] = {"name": name}
-    if provider:
+    if provider is not None:
         known["provider"] = provider
     elif problem := misspelt_provider(name):
         raise name_node.wrong(problem)
