@@ -3,12 +3,18 @@
 import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from celeriac.errors import ConfigError
 
 ROLES = ("turns", "tools", "summaries")
+
+_imposed: list["Settings"] = []
+_imposed_here: ContextVar["Settings | None"] = ContextVar("imposed_settings", default=None)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class Settings:
 
     @classmethod
     def from_env(cls) -> "Settings":
+        """What the variables say, unless other settings are imposed."""
+        if imposed := _imposed.copy():
+            here = _imposed_here.get()
+            return here if here and here in imposed else imposed[-1]
         return cls(
             redis_url=_text("REDIS_URL"),
             broker_url=_text("BROKER_URL"),
@@ -36,6 +46,23 @@ class Settings:
             lease_seconds=_positive("LEASE_SECONDS") or cls.lease_seconds,
             retention_days=_positive("RETENTION_DAYS"),
         )
+
+    @contextmanager
+    def imposed(self) -> Iterator[None]:
+        """Inside this block `from_env` gives these settings, in every thread.
+
+        Where several blocks are open, code gets those of the block that it runs in, or else the latest.
+        """
+        outer = _imposed_here.get()
+        _imposed.append(self)
+        _imposed_here.set(self)
+        try:
+            yield
+        finally:
+            _imposed.remove(self)
+            # Not `reset`, which fails where a fixture ends in another context than it began in.
+            if _imposed_here.get() is self:
+                _imposed_here.set(outer)
 
     @property
     def url_file(self) -> Path:

@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import os
 import time
-from typing import Any
+from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 import redis
 import redis.asyncio
@@ -27,6 +28,17 @@ _REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError,
 _PASSING = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "read only")
 _MASTER_CHECK_SECONDS = 1.0
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
+
+
+class StandIn(Protocol):
+    """Something in this process that takes a server's place."""
+
+    def pool(self, library: Any) -> Any:
+        """A connection pool of `redis` or `redis.asyncio`."""
+
+
+stand_ins: WeakValueDictionary[str, StandIn] = WeakValueDictionary()
+"""By the URL that reaches each."""
 
 
 def _pool(library: Any, address: Address) -> Any:
@@ -59,8 +71,9 @@ class _Base:
     """Keeps its own stack of idle connections: redis-py's pool and client double the cost of a command."""
 
     def __init__(self, url: str, library: Any) -> None:
-        self.address = parse(url)
-        self._pool = _pool(library, self.address)
+        stand_in = stand_ins.get(url)
+        self.address = Address({"path": url}) if stand_in else parse(url)
+        self._pool = stand_in.pool(library) if stand_in else _pool(library, self.address)
         self._idle: list[Any] = []
         self._pid = os.getpid()
         self._connected = False

@@ -17,7 +17,15 @@ _MOST_PIECES = 200
 
 @dataclass(frozen=True)
 class Call:
-    """A tool call. Text `arguments` are sent as they are, valid or not. `id` defaults to a unique one."""
+    """A scripted reply that calls a tool: `Call("search", {"query": "tents"})`.
+
+    A list of calls is one reply that makes them all at once.
+
+    Args:
+        name: The tool's name.
+        arguments: A mapping, sent as JSON. Text is sent as it is, valid or not.
+        id: The call's id. Default: a unique one.
+    """
 
     name: str
     arguments: Mapping[str, Any] | str = "{}"
@@ -26,23 +34,35 @@ class Call:
 
 @dataclass(frozen=True)
 class Reply:
-    """A reply in full detail."""
+    """A scripted reply in full detail: `Reply("Let me look.", [Call("search")])`.
+
+    Args:
+        text: What the model says.
+        calls: The tools that it calls.
+        finish_reason: Such as `length`. Default: `tool_calls` with calls, else `stop`.
+        usage: A `Usage`, or OpenAI's `usage` object. Default: counted from the request and the reply.
+        chunk_delay: Seconds between the chunks of a stream.
+        cut: End the response halfway through, like a dropped connection.
+    """
 
     text: str | None = None
     calls: Sequence[Call] = ()
     finish_reason: str | None = None
-    """Default: `tool_calls` with calls, else `stop`."""
     usage: Usage | Mapping[str, Any] | None = None
-    """A `Usage`, or OpenAI's `usage` object. Default: counted from the request and the reply."""
     chunk_delay: float = 0.0
-    """Seconds between the chunks of a stream."""
     cut: bool = False
-    """End the response halfway through."""
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An HTTP error with an OpenAI error body."""
+    """A scripted HTTP error, with OpenAI's error body: `Failure(429, headers={"Retry-After": "1"})`.
+
+    Args:
+        status: The HTTP status.
+        message: The error's text. Default: one that names the status.
+        headers: Added to the response.
+        code: The error's code, such as `context_length_exceeded`.
+    """
 
     status: int
     message: str = ""

@@ -29,9 +29,25 @@ from celeriac.testing.rules import find_fault, request_tokens
 class ScriptedModel:
     """A model that follows `script`, served on 127.0.0.1 inside a `with` block.
 
-    `script` is a list of replies, or a function from the request body to a reply. The function runs in the
-    request's own thread and may block. Every reply waits `delay` seconds first. Like a real service, the
-    model answers 400 to unpaired tool calls and to requests over `context_window`; those use up no reply.
+        with ScriptedModel([Call("stock", {"item": "tent"}), "Two."]) as model:
+            clerk = Agent(id="clerk", model=model.config(), tools=[stock])
+
+    Like a real service, it answers 400 to unpaired tool calls and to requests over `context_window`; those
+    use up no reply. A script that runs out or raises gives a 400 too.
+
+    Args:
+        script: The replies in order, or a function from the request body to a reply. The function runs in
+            the request's own thread and may block. A reply is a string, a `Call`, a list of calls, a
+            `Reply` or a `Failure`.
+        context_window: The most tokens in a request, at four characters a token.
+        delay: Seconds to wait before each reply.
+
+    Attributes:
+        requests: Every request body, in OpenAI's chat completions format, in order of arrival.
+        rejected: The reason for each 400 that the script did not ask for.
+
+    Raises:
+        TypeError: The script holds something that is not a reply.
     """
 
     def __init__(
@@ -63,12 +79,13 @@ class ScriptedModel:
 
     @property
     def base_url(self) -> str:
+        """Its address, as an OpenAI client takes it. Raises `RuntimeError` before the `with` block."""
         if self._server is None:
             raise RuntimeError("The model has no address yet: use it in a `with` block")
         return f"http://127.0.0.1:{self._server.server_address[1]}/v1"
 
     def config(self, **overrides: Any) -> Json:
-        """The `model:` mapping of an agent that uses this model."""
+        """The `model:` mapping of an agent that uses this model. `overrides` are more of its keys."""
         window = {} if self._window is None else {"context_window": self._window}
         return {"provider": "openai", "name": "scripted", "base_url": self.base_url, **window, **overrides}
 

@@ -6,6 +6,13 @@
 local MAX_TOOL_CRASHES, MAX_OTHER_CRASHES = 5, 10
 local PAGE = 200
 
+-- The same number for the same text, and a distant one for a similar text. fakeredis has no redis.sha1hex.
+local function scatter(text)
+  local number = 0
+  for i = 1, #text do number = (number + string.byte(text, i)) * 48271 % 2147483647 end
+  return number
+end
+
 local function recover(run, step)
   step.crashes = (step.crashes or 0) + 1
   if step.kind == 'tool' and (not step.idempotent or step.crashes >= MAX_TOOL_CRASHES) then
@@ -17,7 +24,7 @@ local function recover(run, step)
     end_run(run, 'failed', '"The worker died on each of ' .. step.crashes .. ' attempts at step ' .. step.id .. '"')
   else
     -- From the second death on, steps that died together are spread out, to part the cause from the rest.
-    local spread = tonumber(string.sub(redis.sha1hex(step.id .. step.crashes), 1, 6), 16) % input.lease
+    local spread = scatter(step.id .. step.crashes) % input.lease
     local delay = step.crashes > 1 and spread or 0
     void_text(run, step)
     emit(run, 'retry', '{"step":"' .. step.id .. '","attempt":' .. (1 + step.crashes + (step.failures or 0))
