@@ -1,6 +1,6 @@
 import pytest
 
-from tests.store.driver import Store, controlled_clock
+from tests.store.driver import FakeServer, Store, controlled_clock
 from tests.support.servers import RedisServer
 
 
@@ -11,7 +11,13 @@ def own_server(tmp_path_factory):
         yield server
 
 
+@pytest.fixture(params=["real", "fakeredis"])
+def server(request):
+    """Each place where the scripts run: a real server, and the fakeredis of `in_process`."""
+    return request.getfixturevalue("own_server") if request.param == "real" else FakeServer()
+
+
 @pytest.fixture
-def store(own_server):
-    with controlled_clock(), Store(own_server) as store:
+def store(server):
+    with controlled_clock(), Store(server) as store:
         yield store

@@ -1,10 +1,14 @@
-"""The store on a real server, with the test in the place of the workers and the clock."""
+"""The store, with the test in the place of the workers and the clock."""
 
 import contextlib
 import hashlib
 import json
 from functools import cache
 from unittest import mock
+
+import orjson
+import pytest
+from fakeredis import FakeRedis
 
 from celeriac import Client, Message, ToolCall
 from celeriac.messages import result_of
@@ -14,6 +18,7 @@ from celeriac.store.deployment import DeploymentOps
 from celeriac.store.runs import with_execution_ids
 from celeriac.store.steps import CallPlan
 from celeriac.store.views import ViewCache
+from celeriac.testing.memory import MemoryStore
 
 NAMESPACE = "celeriac"
 LEASE = 15
@@ -24,12 +29,15 @@ local read = {
   string = {'GET'}, hash = {'HGETALL'}, set = {'SMEMBERS'}, list = {'LRANGE', 0, -1},
   zset = {'ZRANGE', 0, -1, 'WITHSCORES'}, stream = {'XRANGE', '-', '+'},
 }
+local length = {events = 'XLEN', transcript = 'HLEN'}
 local found = {}
 for _, key in ipairs(redis.call('KEYS', ARGV[1] .. '*')) do
-  local type = redis.call('TYPE', key).ok
-  if ARGV[2] == '1' and (string.find(key, '}:events$') or string.find(key, '}:transcript$')) then
-    found[key] = {'length', redis.call(type == 'hash' and 'HLEN' or 'XLEN', key)}
-  elseif not string.find(key, '}:done:', 1, true) then
+  local _, tag_end = string.find(key, '}:', 1, true)
+  local name = tag_end and string.sub(key, tag_end + 1) or ''
+  if ARGV[2] == '1' and length[name] then
+    found[key] = {'length', redis.call(length[name], key)}
+  elseif string.sub(name, 1, 5) ~= 'done:' then
+    local type = redis.call('TYPE', key).ok
     found[key] = {type, redis.call(read[type][1], key, unpack(read[type], 2))}
   end
 end
@@ -51,6 +59,10 @@ def controlled_clock():
 
     with mock.patch.object(scripts, "load", load):
         yield
+
+
+def _dump(brief):
+    return (yield (b"EVAL", _DUMP, 0, NAMESPACE, int(brief)))
 
 
 def _paired(flat):
@@ -103,6 +115,17 @@ def load(redis, dump):
             redis.execute_command("SADD" if kind == "set" else "RPUSH", key, *value)
         else:
             (redis.zadd if kind == "zset" else redis.set)(key, value)
+
+
+class FakeServer(MemoryStore):
+    def connect(self):
+        return FakeRedis(server=self.server, protocol=2)
+
+
+def real_server_only(reason):
+    """Marks a test to be skipped on fakeredis."""
+    skipped = pytest.param("fakeredis", marks=pytest.mark.skip(reason=reason))
+    return pytest.mark.parametrize("server", ["real", skipped], indirect=True)
 
 
 class Store:
@@ -161,7 +184,7 @@ class Store:
 
         `brief` gives only the lengths of transcripts and event streams.
         """
-        found = json.loads(self.redis.eval(_DUMP, 0, NAMESPACE, int(brief)))
+        found = orjson.loads(self.do(_dump(brief))) or {}  # fakeredis writes no keys as [].
         return {key: (kind, _SHAPES.get(kind, lambda v: v)(value)) for key, (kind, value) in found.items()}
 
     def leftovers(self):

@@ -6,7 +6,7 @@ import pytest
 
 from celeriac import Usage
 from celeriac.store.steps import Gate
-from tests.store.driver import LEASE, answer, release, result
+from tests.store.driver import LEASE, answer, real_server_only, release, result
 
 TWO_A_MINUTE = Gate("model", per_minute=2)
 
@@ -139,6 +139,7 @@ def test_turn_that_kills_its_workers_fails_the_run(store):
     assert run.result(0).error == f"The worker died on each of 10 attempts at step {run.id}-t1"
 
 
+@real_server_only("a thousand claims and commits take fakeredis over 15 s")
 def test_batch_of_a_thousand_calls_keeps_its_permits_and_its_order(store):
     run, turn = store.start()
     store.do(release(turn, [f"tool{n}" for n in range(1000)], permits=7))

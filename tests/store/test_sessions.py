@@ -12,7 +12,7 @@ from celeriac.history import to_openai
 from celeriac.store import runs
 from celeriac.submission import Submission
 from celeriac.testing import Call
-from tests.store.driver import NAMESPACE, answer, release, result
+from tests.store.driver import NAMESPACE, answer, real_server_only, release, result
 from tests.support.servers import wait_until
 
 DAY = 24 * 3600
@@ -61,6 +61,7 @@ def test_call_with_an_odd_name_gets_a_readable_result_from_the_store(store, name
     assert (approval.name, denial.name, denial.text[-len(name) :]) == (name, name, name)
 
 
+@real_server_only("fakeredis takes over 20 s to parse a command of this size")
 def test_longest_history_is_stored_read_compacted_and_deleted(store):
     history = [Message("assistant" if n % 2 else "user", str(n)) for n in range(MAX_HISTORY_MESSAGES)]
     store.client.submit("agent", "Go", session_id="long", history=to_openai(history))
@@ -140,6 +141,7 @@ def test_worker_expires_idle_sessions_when_retention_is_set(make_lab):
     assert waiting.status() == "waiting"
 
 
+@real_server_only("fakeredis has no maxmemory")
 def test_full_redis_refuses_commits_whole_and_still_cancels_and_deletes(store):
     run, turn = store.start()
     store.do(release(turn, ["a", "b"]))

@@ -1,6 +1,7 @@
-"""Random interleavings of clients, workers, faults and time, against the Lua scripts on a real server.
+"""Random interleavings of clients, workers, faults and time, against the Lua scripts.
 
-STORE_EXAMPLES sets the number of histories, for a longer search.
+STORE_EXAMPLES sets the histories in a search, and STORE_SEARCHES the number of searches.
+Each has its own seed and is a test of its own, so that they can run side by side.
 """
 
 import contextlib
@@ -10,6 +11,8 @@ import random
 import sys
 from collections import Counter, defaultdict
 
+import hypothesis
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
@@ -21,16 +24,16 @@ from celeriac.store import ids, runs
 from celeriac.store.runs import RunOps
 from celeriac.store.sessions import SessionOps
 from celeriac.submission import Submission
-from tests.store.driver import LEASE, NAMESPACE, QUEUES, Store, controlled_clock
+from tests.store.driver import LEASE, NAMESPACE, QUEUES, FakeServer, Store, controlled_clock
 from tests.store.invariants import check_calls_have_one_result
 from tests.store.world import World
 
 SESSIONS = ("a", "b}:{*", None)
 HISTORY = [{"role": "user", "content": "Before"}, {"role": "assistant", "content": "Yes"}]
+EXAMPLES = int(os.environ.get("STORE_EXAMPLES", 12))
+SEARCHES = int(os.environ.get("STORE_SEARCHES", 1))
 SETTINGS = settings(
-    max_examples=int(os.environ.get("STORE_EXAMPLES", 12)),
     stateful_step_count=30,
-    derandomize=True,
     database=None,
     deadline=None,
     phases=[Phase.generate],
@@ -137,7 +140,8 @@ class StoreMachine(RuleBasedStateMachine):
 
     @action
     def retry(self):
-        self.seen["retried"] += self.attempt(self.pick(lambda run: run["status"] == "failed").retry())
+        for _ in range(3):  # Most are refused, as their session has moved on.
+            self.seen["retried"] += self.attempt(self.pick(lambda run: run["status"] == "failed").retry())
 
     @action
     def delete(self):
@@ -147,6 +151,7 @@ class StoreMachine(RuleBasedStateMachine):
 
     @action
     def expire(self):
+        self.store.wait(self.dice.choice([0, 29, 31]))
         before = self.world.state
         self.world.send(self.store.deployment.expire(30))
         for run_id in set(before.runs) - set(self.world.state.runs):
@@ -253,12 +258,25 @@ class StoreMachine(RuleBasedStateMachine):
         assert self.store.leftovers() == []
 
 
-def test_invariants_hold_in_every_history_and_every_run_can_end(own_server, monkeypatch):
+def search(server, monkeypatch, number, examples):
+    """Returns a count of the situations that came up."""
     seen, numbers = Counter(), itertools.count()
     # Redis orders equal scores by id, so random ids would make each search differ.
     monkeypatch.setattr(ids, "new_id", lambda: f"{next(numbers):012}")
+    machine = hypothesis.seed(number)(lambda: StoreMachine(server, seen))
     with controlled_clock():
-        run_state_machine_as_test(lambda: StoreMachine(own_server, seen), settings=SETTINGS)
+        run_state_machine_as_test(machine, settings=settings(SETTINGS, max_examples=examples))
+    return seen
+
+
+def test_invariants_hold_on_fakeredis(monkeypatch):
+    """Only a few histories, as each takes several times as long there."""
+    assert search(FakeServer(), monkeypatch, 0, 2)["completed"]
+
+
+@pytest.mark.parametrize("number", range(SEARCHES))
+def test_invariants_hold_in_every_history_and_every_run_can_end(own_server, monkeypatch, number):
+    seen = search(own_server, monkeypatch, number, EXAMPLES)
 
     states = [
         "approval",

@@ -4,7 +4,7 @@ import time
 
 from celeriac import Message
 from celeriac.store.views import View, ViewCache
-from tests.store.driver import LEASE, answer, load, release, result
+from tests.store.driver import LEASE, answer, load, real_server_only, release, result
 
 SUMMARY = Message("system", "Earlier", kind="summary")
 
@@ -20,6 +20,7 @@ def take_checked(store):
     return turn
 
 
+@real_server_only("fakeredis has no INFO")
 def test_next_turn_reads_only_the_new_messages(store):
     def bytes_sent():
         return store.redis.info("stats")["total_net_output_bytes"]

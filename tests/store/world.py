@@ -63,16 +63,19 @@ class World:
         self.finished, self.started, self.approved = set(), set(), set()
         self.tokens = Counter()
         self.requests = defaultdict(list)
+        self.state = None
         self.look()
 
     def awaiting_approval(self):
         return sorted(id for id, step in self.state.steps.items() if step["state"] == "approval")
 
     def look(self):
-        self.state = Snapshot(self.store.dump(brief=True))
-        self.state.check(self.permits, (TOOL_GATE, *MODEL_GATES))
+        dump = self.store.dump(brief=True)
+        if not self.state or dump != self.state.dump:
+            self.state = Snapshot(dump)
+            self.state.check(self.permits, (TOOL_GATE, *MODEL_GATES))
         for run_id, run in self.state.runs.items():
-            assert run["usage"].get("input_tokens", 0) == self.tokens[run_id]
+            assert dict(run["usage"]).get("input_tokens", 0) == self.tokens[run_id]
         self.seen.update({step["state"] for step in self.state.steps.values()})
 
     def chance(self, share):
