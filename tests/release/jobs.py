@@ -113,12 +113,14 @@ def approve(client, run_id):
     run.approve(call.execution_id)
 
 
-def approve_and_read(client, run_id, ids):
-    """Approves one run's call, and reads the runs of `ids` once they have ended."""
-    approve(client, run_id)
-    for each in ids.values():
-        client.run(each).result(_PATIENCE)
-    return read(client, ids)
+def join_in(client, other_id):
+    """Submits a job like another client's, approves both, and reads them once they have ended."""
+    ids = {"own": submit(client, "reader", "everything"), "other": other_id}
+    for run_id in ids.values():
+        approve(client, run_id)
+    for run_id in ids.values():
+        client.run(run_id).result(_PATIENCE)
+    return ids, read(client, ids)
 
 
 def read(client, ids):

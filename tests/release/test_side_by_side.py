@@ -44,13 +44,8 @@ def staff(lab):
 @pytest.mark.parametrize(("old_roles", "new_roles"), MIXES)
 def test_both_clients_complete_jobs_on_a_mix_of_workers(lab, staff, old_roles, new_roles):
     staff(old_roles, new_roles)
-    ids = {
-        "old": release.call(lab, jobs.submit, "reader", "everything"),
-        "new": jobs.submit(lab.client, "reader", "everything"),
-    }
-    # Each client approves the other's run.
-    jobs.approve(lab.client, ids["old"])
-    read_by_release = release.call(lab, jobs.approve_and_read, ids["new"], ids)
+    todays_run = jobs.submit(lab.client, "reader", "everything")
+    ids, read_by_release = release.call(lab, jobs.join_in, todays_run)
 
     assert jobs.narrowed(jobs.read(lab.client, ids), read_by_release) == read_by_release
     assert lab.model.rejected == []
