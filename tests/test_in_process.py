@@ -12,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from celeriac import Agent, AsyncClient, Client, ConfigError, StoreError, ToolContext, tool
@@ -293,6 +294,28 @@ def test_one_after_another_leave_nothing_behind(model, tmp_path):
         assert tool_results(model) == [f"{name} {name}"]
         assert state()[:2] == (environment, path)
         assert state()[2] <= threads
+
+
+def test_connections_to_the_model_and_mcp_servers_end_with_the_block(model, tmp_path):
+    def to_model():
+        ports = [each.raddr.port for each in psutil.Process().net_connections() if each.raddr]
+        return [port for port in ports if f":{port}/" in model.base_url]
+
+    def servers():
+        return [child for child in psutil.Process().children() if str(script) in child.cmdline()]
+
+    script = tmp_path / "server.py"
+    script.write_text(
+        "from mcp.server import MCPServer\nserver = MCPServer('s')\n"
+        "@server.tool()\ndef ping() -> str:\n    return 'pong'\nserver.run()\n"
+    )
+    server = {"name": "s", "command": sys.executable, "args": [str(script)]}
+    with in_process(clerk(model, Call("ping"), "Done.", mcp_servers=[server])) as client:
+        ask(client)
+        assert to_model() and servers()
+
+    assert tool_results(model) == ["pong"]
+    assert to_model() == servers() == []
 
 
 def test_block_that_ends_first_leaves_the_other_its_environment(model, tmp_path):

@@ -21,6 +21,7 @@ from celeriac.store.scripts import Op, T
 from celeriac.testing.borrowing import borrowed_process, is_borrowed, noting_changes
 from celeriac.testing.debuggers import PatientQueue
 from celeriac_tasks.mcp.tools import close_connections
+from celeriac_tasks.providers.wire import transport
 from celeriac_tasks.runtime import calling
 from celeriac_tasks.runtime.chores import TICK_SECONDS, Chores
 from celeriac_tasks.runtime.leases import Heartbeat, Lease
@@ -63,7 +64,7 @@ def in_process(agents: Sequence[Agent] | Agent | str | os.PathLike[str]) -> Iter
     store = _new_store()
     settings = Settings(redis_url=store.url, lease_seconds=_LEASE_SECONDS)
     with ExitStack() as stack:
-        stack.callback(_close_mcp_servers)
+        stack.callback(_close_shared_connections)
         undo = stack.enter_context(borrowed_process())
         stack.enter_context(settings.imposed())
         with noting_changes(undo):
@@ -87,9 +88,14 @@ def _new_store() -> "MemoryStore":
     return MemoryStore()
 
 
-def _close_mcp_servers() -> None:
-    if not is_borrowed():  # Blocks share their connections.
-        close_connections()
+def _close_shared_connections() -> None:
+    """Those to MCP servers and models. Each scripted model has its own port, so they would pile up."""
+    if is_borrowed():
+        return
+    close_connections()
+    while transport._idle:
+        for connection in transport._idle.popitem()[1]:
+            connection.close()
 
 
 class _Threads:
