@@ -198,6 +198,7 @@ def test_a_model_with_no_clear_provider_or_name_is_refused(agent, refusal, spec,
 
 
 def test_the_provider_beside_a_bare_model_wins_over_its_name(agent, refusal):
+    assert agent("", "{provider: '', name: o1}").model.provider == "openai"
     assert agent("provider: Azure", "gpt-4o").model.provider == "azure"
     assert agent("provider: ollama", "mistral:7b").model.name == "mistral:7b"
     assert "different providers" in refusal(agent, "provider: groq", "openai:gpt-4o")

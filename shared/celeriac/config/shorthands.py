@@ -191,7 +191,7 @@ def read_model(
     if not name.strip():
         raise name_node.fault("needs the model's name, as in openai:gpt-4o")
     known: dict[str, Any] = {"name": name}
-    if provider is not None:
+    if provider:
         known["provider"] = provider
     elif problem := misspelt_provider(name):
         raise name_node.wrong(problem)
@@ -200,7 +200,8 @@ def read_model(
     elif like and not (may_move and _is_elsewhere(name, like)):
         # A key is never sent to another address than the one that it was given for.
         shared = () if "base_url" in settings else _SERVER
-        known["provider"] = like.adapter
+        if "provider" not in settings:
+            known["provider"] = like.adapter
         known |= {key: getattr(like, key) for key in shared if key not in settings}
     elif provider := infer_provider(name):
         known["provider"] = provider
