@@ -1,6 +1,5 @@
 """One job as a caller hands it in, from the client to the store."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,16 +10,6 @@ from celeriac.messages import Message
 
 History = Sequence[Mapping[str, Any]]
 """Messages in OpenAI's chat format."""
-
-# Each limit's least value, and whether it is a whole number.
-_LIMITS = {
-    "max_tool_calls": (0, True),
-    "max_parallel_tools": (1, True),
-    "max_total_tokens": (1, True),
-    "max_cost": (1e-9, False),
-    "timeout_seconds": (0.001, False),
-}
-_LARGEST_LIMIT = 10**10
 
 
 @dataclass(slots=True)
@@ -49,23 +38,6 @@ class Submission:
 
             self.messages = from_openai(self.history, "history")
         if self.limits is not None:
-            self.limits = _check_limits(self.limits)
+            from celeriac.config.limits import read_limits
 
-
-def _check_limits(limits: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(limits, Mapping):
-        raise InputError(f"limits must be a mapping, not {type(limits).__name__}")
-    checked: dict[str, float] = {}
-    for given, value in limits.items():
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(given)).lower()
-        if name not in _LIMITS:
-            raise InputError(f"Unknown limit {given!r}. The limits are: {', '.join(_LIMITS)}")
-        if value is None:
-            continue
-        least, whole = _LIMITS[name]
-        is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
-        if not is_number or not least <= value:
-            kind = "a whole number" if whole else "a number"
-            raise InputError(f"The limit {given} must be {kind} of at least {least}, not {value!r}")
-        checked[name] = min(value, checked.get(name, _LARGEST_LIMIT))
-    return checked
+            self.limits = read_limits(self.limits)

@@ -3,6 +3,7 @@
 import asyncio
 import subprocess
 import sys
+import typing
 
 import pytest
 
@@ -221,7 +222,8 @@ def test_async_classes_have_the_same_methods(name):
 
 
 def test_every_export_resolves_and_the_client_loads_no_worker_code():
-    assert all(getattr(celeriac, name).__name__ == name for name in celeriac.__all__)
+    assert all(getattr(celeriac, name).__name__ == name for name in {*celeriac.__all__} - {"Status"})
+    assert "waiting" in typing.get_args(celeriac.Status)
     code = "import sys; from celeriac import Client; print(*{name.partition('.')[0] for name in sys.modules})"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"celery", "flower", "httpx", "celeriac_tasks", "pydantic"} & set(loaded.split())

@@ -1,5 +1,6 @@
 """The limits of one run, as `submit` takes them."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -35,6 +36,8 @@ def read_limits(limits: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _read(name: str, given: str, value: Any) -> float:
+    if isinstance(value, float) and math.isnan(value):
+        raise InputError(f"The limit {given} must be a number, not nan")
     with suppress(TypeError, ValueError):
         size = float(value) if isinstance(value, str) else value
         if size > LONGEST_WAIT:  # Above what `Limits` takes for some keys.
@@ -42,6 +45,6 @@ def _read(name: str, given: str, value: Any) -> float:
     try:
         section = read_section(Limits, Node({name: from_code(value, f"The limit {given}")}))
     except Fault as fault:
-        raise InputError(str(fault)) from None
+        raise InputError(str(fault).replace("greater than or equal to", "at least")) from None
     limit: float = getattr(section, name)
     return limit
