@@ -50,7 +50,7 @@ class RunInfo:
     parent_id: str | None
     """The run that delegated to this one."""
     waiting_for: str | None
-    """`approval`, `retry` or `limit`, while the status is `waiting`."""
+    """While the status is `waiting`: `approval`, `retry`, `limit`, or a `worker` that has its agent or tool."""
     retry_at: float | None
     """When a step that is backing off will be tried again."""
 

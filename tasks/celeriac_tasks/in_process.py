@@ -27,7 +27,6 @@ from celeriac_tasks.runtime.chores import TICK_SECONDS, Chores
 from celeriac_tasks.runtime.leases import Heartbeat, Lease
 from celeriac_tasks.runtime.services import Runtime
 from celeriac_tasks.steps.execute import execute
-from celeriac_tasks.tracing import setup as tracing
 
 if TYPE_CHECKING:
     from celeriac.testing.memory import MemoryStore
@@ -69,7 +68,6 @@ def in_process(agents: Sequence[Agent] | Agent | str | os.PathLike[str]) -> Iter
         stack.enter_context(settings.imposed())
         with noting_changes(undo):
             worker = _Worker(settings, activate(agents), store)
-            _lend_threads(undo)
         stack.callback(worker.stop)
         worker.start()
         yield stack.enter_context(Client(store.url, namespace=settings.namespace))
@@ -93,9 +91,7 @@ def _close_shared_connections() -> None:
     if is_borrowed():
         return
     close_connections()
-    while transport._idle:
-        for connection in transport._idle.popitem()[1]:
-            connection.close()
+    transport.close_idle()
 
 
 class _Threads:
@@ -108,9 +104,6 @@ class _Threads:
     def start(self, name: str, work: Callable[[], None]) -> None:
         thread = threading.Thread(target=contextvars.copy_context().run, args=(work,), name=name, daemon=True)
         thread.start()
-        self.add(thread)
-
-    def add(self, thread: threading.Thread) -> None:
         with self._lock:
             self._started = {each for each in self._started if each.is_alive()} | {thread}
 
@@ -121,28 +114,6 @@ class _Threads:
             if not (alive := [thread for thread in self._started if thread.is_alive()]):
                 return
             alive[0].join(left)
-
-
-_own_threads: contextvars.ContextVar[_Threads] = contextvars.ContextVar("own_threads")
-
-
-class _ToolThreads(calling._Threads):
-    """Stands in for the process's pool of tool threads, which would keep them for good."""
-
-    def __init__(self, pool: calling._Threads) -> None:
-        self._pool = pool
-
-    def submit(self, work: Callable[[], None]) -> None:
-        if threads := _own_threads.get(None):
-            threads.start("tool", work)
-        else:
-            self._pool.submit(work)
-
-
-def _lend_threads(undo: ExitStack) -> None:
-    if not isinstance(pool := calling._threads, _ToolThreads):
-        calling._threads = _ToolThreads(pool)
-        undo.callback(setattr, calling, "_threads", pool)
 
 
 class _Leases(Heartbeat):
@@ -203,12 +174,14 @@ class _Worker(Runtime):
         self._slots = threading.Semaphore(_CONCURRENCY)
         self._stopping = threading.Event()
         self._context = contextvars.copy_context()
-        self._context.run(_own_threads.set, self._threads)
+        self._context.run(
+            calling.thread_starter.set, lambda work: self._threads.start("tool", partial(self._guard, work))
+        )
 
     def start(self) -> None:
         # A test's spans do not belong at a deployment's collector, and their exporter never stops.
-        tracing._decided[self] = None
-        self._chores.tick()
+        self.may_trace = False
+        self._context.copy().run(self._chores.tick)
         self._spawn("consumer", self._consume)
         self._spawn("upkeep", self._keep_up)
 
@@ -219,14 +192,6 @@ class _Worker(Runtime):
             self._threads.join(_SECONDS_TO_STOP)
         finally:
             self._memory.deserted = True
-            if not self._leases.held:
-                tracing._decided.pop(self, None)
-
-    def deliver_events(self, run_id: str) -> None:
-        """The chores call this from a thread of theirs, which lacks the block's context and hides errors."""
-        self._threads.add(threading.current_thread())
-        if not self._memory.deserted:
-            self._context.copy().run(self._guard, super().deliver_events, run_id)
 
     def _spawn(self, name: str, work: Callable[..., object], *args: Any) -> None:
         self._context.copy().run(self._threads.start, name, partial(self._guard, work, *args))
@@ -269,14 +234,8 @@ class _Worker(Runtime):
             while not self._stopping.wait(TICK_SECONDS):
                 self._leases.renew(self)
                 self._chores.tick()
-            # A test may leave right after a cancel, and then look at what its hook has seen.
-            while not self._memory.deserted and (
-                run_ids := self.store(self.deployment.sweep, _LEASE_SECONDS)
-            ):
-                for run_id in run_ids:
-                    self.deliver_events(run_id)
         finally:
-            self._chores.leave()
+            self._chores.leave(_SECONDS_TO_STOP)
 
     def _describe(self) -> WorkerInfo:
         names = {*self.store(self.deployment.queues)}

@@ -8,7 +8,7 @@ from tests.support.servers import wait_until
 
 TOOLS = ["tests.support.toolbox:TOOLS"]
 PLAIN = {"id": "plain", "tools": TOOLS, "limits": {"max_parallel_tools": 3}}
-_DEPLOYMENT_KEYS = {"format", "queues", "consumed", "workers", "agents", "totals"}
+_DEPLOYMENT_KEYS = {"format", "queues", "consumed", "workers", "agents", "totals", "offers", "hurry"}
 
 
 def call_the_prompt(request):

@@ -22,6 +22,8 @@ from celeriac.testing.memory import MemoryStore
 
 NAMESPACE = "celeriac"
 LEASE = 15
+# What counts against a limit goes by its time to live, whatever becomes of its run.
+EXPIRING = (":starts", ":lingering")
 QUEUES = ("turns", "tools", "summaries")
 
 _DUMP = """
@@ -155,6 +157,13 @@ class Store:
         self.wait(after)
         return self.do(self.deployment.sweep(LEASE))
 
+    def take_events(self, run_id, taker="worker"):
+        """All the events that the run's hooks have not had."""
+        events = []
+        while taken := self.do(self.deployment.take_events(run_id, taker, LEASE)):
+            events += taken[1]
+        return events
+
     def pop(self, queue):
         """The step id and publishing time in the queue's oldest message."""
         message = self.redis.rpop(f"{NAMESPACE}.{queue}")
@@ -190,8 +199,8 @@ class Store:
     def leftovers(self):
         """The keys that belong to some session, run or gate."""
         lasting = {
-            f"{NAMESPACE}:{name}" for name in ("format", "queues", "consumed", "totals", "workers", "agents")
+            f"{NAMESPACE}:{name}"
+            for name in ("format", "queues", "consumed", "totals", "workers", "agents", "offers")
         }
         keys = {key.decode() for key in self.redis.scan_iter(f"{NAMESPACE}:*", 1000)} - lasting
-        # The requests of the last minute still count against a rate, so they go by their time to live.
-        return sorted(key for key in keys if not (key.endswith(":starts") and 0 < self.redis.ttl(key) <= 60))
+        return sorted(key for key in keys if not (key.endswith(EXPIRING) and 0 < self.redis.ttl(key) <= 61))

@@ -61,3 +61,32 @@ def test_text_of_a_failed_attempt_is_voided_once(store, stored_early, voided_by_
 
     kinds = [event.type for event in run.events(follow=False) if event.type.startswith("text")]
     assert kinds == ["text_delta"] * (1 + stored_early) + ["text_reset"]
+
+
+def test_clock_that_steps_back_during_a_backlog_multiplies_no_message(store):
+    def submit(count):
+        return [store.client.submit("agent", "Go") for _ in range(count)]
+
+    runs = submit(20)
+    store.do(answer(store.take()))
+    store.wait(-120)
+    runs += submit(20)
+    republished = 0
+    while turn := store.take():
+        store.do(answer(turn))
+        republished += republish(store, after=5)
+
+    assert republished == 0
+    assert {run.status() for run in runs} == {"completed"}
+
+
+def test_one_worker_at_a_time_has_a_runs_events_for_hooks(store):
+    run, turn = store.start()
+    turn.configure(True, None, None, None)
+    store.do(turn.record())
+    assert store.do(store.deployment.take_events(run.id, "slow", LEASE))
+    store.do(answer(turn))
+
+    assert store.take_events(run.id, "other") == []
+    store.wait(LEASE)
+    assert [event.type for event in store.take_events(run.id, "other")] == ["model_call", "run_finished"]

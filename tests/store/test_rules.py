@@ -119,9 +119,9 @@ def test_hooks_get_a_long_backlog_of_events_whole_and_once(store):
         turn.emit("text_delta", {"text": str(number)})
     store.do(answer(turn))
 
-    _, taken = store.do(store.deployment.take_events(run.id))
+    taken = store.take_events(run.id)
     assert taken == list(run.events())
-    assert store.sweep() == []
+    assert store.do(store.deployment.unhooked(["agent"])) == []
 
 
 def test_backlog_in_another_broker_is_not_published_again(store):

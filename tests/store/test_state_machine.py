@@ -198,7 +198,8 @@ class StoreMachine(RuleBasedStateMachine):
     @action
     def feed_hooks(self):
         for run_id in self.world.state.get("unhooked"):
-            self.hooked[run_id] += self.world.send(self.store.deployment.take_events(run_id))[1]
+            while taken := self.world.send(self.store.deployment.take_events(run_id, "w", LEASE)):
+                self.hooked[run_id] += taken[1]
             assert self.hooked[run_id] == list(self.store.client.run(run_id).events(follow=False))
 
     @action

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import json
+import uuid
 
 from celeriac.testing import ScriptedModel
 from tests.support.deployment import Deployment
@@ -36,6 +38,11 @@ class Lab(Deployment):
         if isinstance(summary.get("model"), dict):
             agent["context"] = {**agent["context"], "summary": {**summary, "model": model(summary["model"])}}
         return agent
+
+    def deploy(self, agents):
+        """Workers that start from here on get this agents file. Those that run keep theirs."""
+        self.agents_file = self.folder / f"agents-{uuid.uuid4().hex[:6]}.json"
+        self.agents_file.write_text(json.dumps({"agents": [self._with_model(agent) for agent in agents]}))
 
     def script(self, *replies):
         """Answer with these in order, or with one function of the request. Forgets earlier requests."""

@@ -13,3 +13,5 @@ MAX_AGENTS_FILE_BYTES = 4 * MIB
 MAX_AGENTS_FILE_DEPTH = 50
 MAX_AGENTS_FILE_NODES = 200_000
 MAX_DELEGATION_DEPTH = 3
+MAX_DEPLOY_SECONDS = 600
+"""How long work waits for a worker that has its agent or tool."""

@@ -24,14 +24,18 @@ class DeploymentOps:
         lost = yield from script("worker/renew", self.namespace, leases=leases, lease=milliseconds(seconds))
         return [token.decode() for token in lost]
 
-    def sweep(self, lease_seconds: float) -> Op[list[str]]:
-        """Act on all that is due. Returns runs with events for their hooks."""
+    def sweep(self, lease_seconds: float) -> Op[bool]:
+        """Act on all that is due. Returns whether a worker has just gone."""
         while True:
-            reply = pairs(
-                (yield from script("upkeep/sweep", self.namespace, lease=milliseconds(lease_seconds)))
-            )
+            swept = yield from script("upkeep/sweep", self.namespace, lease=milliseconds(lease_seconds))
+            reply = pairs(swept)
             if not reply["more"]:
-                return [run_id.decode() for run_id in reply["unhooked"]]
+                return bool(reply["hurry"])
+
+    def end_leases(self, holder: str, lease_seconds: float, step_id: str | None = None) -> Op[int]:
+        """Give up all the steps of a process that has died, or one. Returns how many there were."""
+        lease = milliseconds(lease_seconds)
+        return script("upkeep/end_leases", self.namespace, holder=holder, step=step_id, lease=lease)
 
     def republish(self, grace_seconds: float, backlogged: Collection[str] = ()) -> Op[int]:
         """Replace lost messages. `backlogged` names the queues that hold messages in another broker."""
@@ -46,23 +50,35 @@ class DeploymentOps:
         """Delete a few sessions that have been idle for too long. Returns how many it looked at."""
         return script("upkeep/expire", self.namespace, retention=milliseconds(retention_seconds))
 
-    def take_events(self, run_id: str) -> Op[tuple[str, list[Event]]]:
-        """The run's agent, and the events that its hooks have not had yet."""
-        agent_id = ""
-        events: list[Event] = []
-        while taken := (yield from script("upkeep/take_events", self.namespace, run=run_id, nonce=new_id())):
-            reply = pairs(taken)
-            page = EventPage.decode(run_id, reply)
-            agent_id = reply["agent"].decode()
-            events += page.events
-            if page.caught_up:
-                break
-        return agent_id, events
+    def unhooked(self, agents: Collection[str]) -> Op[list[str]]:
+        """Some runs of these agents that have events for their hooks."""
+        found = yield from script("upkeep/read_unhooked", self.namespace, agents=dict.fromkeys(agents, 1))
+        return [run_id.decode() for run_id in found]
 
-    def report(self, worker: WorkerInfo, agents: Sequence[str], seconds: float) -> Op[None]:
-        """List the worker, with the agents that it has, for the next `seconds`."""
+    def take_events(
+        self, run_id: str, taker: str, lease_seconds: float
+    ) -> Op[tuple[str, list[Event]] | None]:
+        """The run's agent, and some events that its hooks have not had. Ask again until this gives None."""
+        lease = milliseconds(lease_seconds)
+        taken = yield from script(
+            "upkeep/take_events", self.namespace, run=run_id, nonce=new_id(), taker=taker, lease=lease
+        )
+        if not taken:
+            return None
+        reply = pairs(taken)
+        return reply["agent"].decode(), EventPage.decode(run_id, reply).events
+
+    def report(
+        self, worker: WorkerInfo, agents: Sequence[str], seconds: float, offers: Sequence[str] = ()
+    ) -> Op[None]:
+        """List the worker, with the agents that it has, for the next `seconds`. `offers` are kept for a day."""
         record = {**asdict(worker), "agents": agents}
-        yield from script("upkeep/report", self.namespace, worker=record, lease=milliseconds(seconds))
+        lease = milliseconds(seconds)
+        yield from script("upkeep/report", self.namespace, worker=record, lease=lease, offers=offers)
+
+    def was_offered(self, offer: str) -> Op[bool]:
+        """Whether a worker has reported this in the last day. Each agent is offered as `agent ID`."""
+        return (yield (b"ZSCORE", f"{self.namespace}:offers", offer)) is not None
 
     def leave(self, name: str) -> Op[None]:
         """Take a worker off the list."""

@@ -32,6 +32,8 @@ class TurnState:
     """Of that turn's calls and results."""
     repeats: int = 0
     """How many turns running have had that fingerprint."""
+    limits: dict[str, float] = field(default_factory=dict)
+    """The lowest limits on tool calls that any of its turns' workers had."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +44,12 @@ class StepNote:
     """Failed attempts that count against the model's `max_retries` or the tool's `retries`."""
     mcp: int = 0
     """Attempts that could not reach an MCP server."""
+    unsure: bool = False
+    """Whether an attempt at the call timed out, so that it may have taken effect."""
+    passes: int = 0
+    """Workers in a row that lacked the step's agent or tool."""
+    passed_seconds: float = 0
+    """How long it has waited since, for one that has it."""
     bad: int = 0
     """Replies of the summary model that were no summary."""
     room: int = 0
@@ -134,8 +142,8 @@ class RunRecord:
     """Whether its agent has hooks."""
     hooked: str | None = None
     """The last event that hooks have been handed."""
-    taken: dict[str, str] | None = None
-    """The last request for such events, so that one whose reply was lost can be answered again."""
+    taken: dict[str, Any] | None = None
+    """Who has such events in hand, and their request, which is answered again if its reply was lost."""
     traced: bool = False
     """Whether a worker that traces has had one of its steps."""
     trace: TraceOrigin | None = None
@@ -164,6 +172,8 @@ class StepRecord:
     a moment, or a delegated run."""
     token: str = ""
     """The fencing token of the attempt that holds it."""
+    holder: str | None = None
+    """The worker process that made that attempt."""
     serial: int | None = None
     """That attempt's last commit, so that one which arrives twice is applied once."""
     streamed: bool = False

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from celeriac._support.bounds import MAX_DEPLOY_SECONDS
 from celeriac._support.codec import build, decode_message, dumps, encode_message, loads
 from celeriac.messages import Message, ToolCall
 from celeriac.results import FINAL_STATUSES, Approval, Result, RunInfo
 from celeriac.store import ids
 from celeriac.store.events import EventPage
 from celeriac.store.records import RunRecord
-from celeriac.store.scripts import Op, pairs, script
+from celeriac.store.scripts import Op, milliseconds, pairs, script
 from celeriac.submission import Submission
 
 
@@ -27,6 +28,7 @@ def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
         idempotency=job.idempotency_key and ids.escape(job.idempotency_key),
         history=history or None,
         limits=job.limits or None,
+        patience=milliseconds(MAX_DEPLOY_SECONDS),
     )
     reply = pairs(created)
     return reply["run"].decode(), ids.unescape(reply["session"].decode())

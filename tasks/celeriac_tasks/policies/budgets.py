@@ -1,19 +1,40 @@
-"""A run's limits: the agent's, lowered by those given at submission."""
+"""A run's limits."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from celeriac.config.models import Agent, Limits
 from celeriac.errors import ConfigError
+from celeriac.store.records import RunRecord
+from celeriac.store.steps import TurnStep
 from celeriac_tasks.providers.pricing import has_price
 
+_CALL_LIMITS = ("max_tool_calls", "max_parallel_tools")
 
-def lowered(limits: Limits, asked: dict[str, float]) -> Limits:
-    if not asked:
-        return limits
-    own = limits.model_dump()
-    return limits.model_copy(
-        update={name: value for name, value in asked.items() if own[name] is None or value < own[name]}
-    )
+
+def limits_of(run: RunRecord, own: Limits) -> Limits:
+    """The lowest of the agent's limits, those given at submission, and those of the run's earlier turns.
+
+    During a deploy those turns may have had another agents file.
+    """
+    stored = {
+        "max_total_tokens": run.max_tokens,
+        "max_cost": run.max_cost,
+        "timeout_seconds": run.timeout and run.timeout / 1000,
+    }
+    lower: dict[str, float] = {}
+    for name, value in (*run.limits.items(), *run.state.limits.items(), *stored.items()):
+        current = lower.get(name, getattr(own, name, 0))
+        if value is not None and (current is None or value < current):
+            lower[name] = value
+    return own.model_copy(update=lower) if lower else own
+
+
+def keep_call_limits(step: TurnStep, limits: Limits) -> None:
+    """Leave the limits on tool calls for the run's later turns. The store keeps the others itself."""
+    kept: dict[str, float] = {name: getattr(limits, name) for name in _CALL_LIMITS}
+    if kept != step.state.limits:
+        step.set_state(replace(step.state, limits=kept))
 
 
 def require_prices(agent: Agent, others: Mapping[str, Agent]) -> None:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextvars
-import os
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
@@ -10,9 +9,15 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from celeriac._support.forks import after_fork
 from celeriac_tasks.runtime.leases import Lease, LeaseLostError
 
 _STUCK_SECONDS = 1.0
+
+thread_starter: contextvars.ContextVar[Callable[[Callable[[], None]], None]] = contextvars.ContextVar(
+    "starter"
+)
+"""Starts threads for tools and hooks in place of the process's pool, which keeps its threads for good."""
 
 
 class TimedOutError(Exception):
@@ -24,7 +29,7 @@ class _SharedLoop:
 
     def __init__(self) -> None:
         self._reset()
-        os.register_at_fork(after_in_child=self._reset)
+        after_fork(self._reset)
 
     def _reset(self) -> None:
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -57,7 +62,7 @@ class _Threads:
 
     def __init__(self) -> None:
         self._idle: list[SimpleQueue[Callable[[], None]]] = []
-        os.register_at_fork(after_in_child=self._idle.clear)
+        after_fork(self._idle.clear)
 
     def submit(self, work: Callable[[], None]) -> None:
         try:
@@ -90,7 +95,13 @@ def _raising(error: BaseException) -> Callable[[], Any]:
     return fail
 
 
+def in_background(work: Callable[[], None]) -> None:
+    """Run this in a thread that does not hold up the process's exit."""
+    thread_starter.get(_threads.submit)(work)
+
+
 def wait_for(awaitable: Awaitable[Any]) -> Any:
+    """Run an awaitable on the shared loop, and return or raise what it did."""
     return _shared_loop.submit(lambda: awaitable).result()()
 
 
@@ -101,14 +112,15 @@ class RunningCall:
         self._lease = lease
         self._future: Future[Callable[[], Any]] | None = None
         self._running = threading.Lock()
+        self._given_up = False
         if is_async:
-            self._future = _shared_loop.submit(function)
+            self._future = _shared_loop.submit(partial(self._run_async, function))
             self._future.add_done_callback(
                 lambda done: None if done.cancelled() else lease.inbox.put(done.result())
             )
         else:
             self._running.acquire()
-            _threads.submit(partial(contextvars.copy_context().run, self._run, function))
+            in_background(partial(contextvars.copy_context().run, self._run, function))
 
     def _run(self, function: Callable[[], Any]) -> None:
         try:
@@ -117,6 +129,13 @@ class RunningCall:
             outcome = _raising(error)
         self._running.release()
         self._lease.inbox.put(outcome)
+
+    async def _run_async(self, function: Callable[[], Any]) -> Any:
+        # A loop that another call held up must not start this one after it was given up.
+        if not self._given_up:
+            with self._running:
+                return await function()
+        return None
 
     def result(self, timeout: float | None, stop: threading.Event) -> Any:
         """Return or raise what the call did. On a time-out or a lost lease, set `stop` and give the call up."""
@@ -127,6 +146,7 @@ class RunningCall:
                 raise TimedOutError from None
             return outcome()
         except (TimedOutError, LeaseLostError):
+            self._given_up = True
             stop.set()
             if self._future:
                 self._future.cancel()
@@ -134,5 +154,8 @@ class RunningCall:
             raise
 
     def outlives(self, seconds: float) -> bool:
-        """Whether a plain call that was given up is still running after this long."""
-        return not self._running.acquire(timeout=seconds)
+        """Whether a call that was given up is still running after this long."""
+        if not self._running.acquire(timeout=seconds):
+            return True
+        self._running.release()
+        return False

@@ -4,18 +4,21 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Collection
-from concurrent.futures import Future, ThreadPoolExecutor
 
 from celeriac.errors import StoreError
 from celeriac.results import WorkerInfo
 from celeriac.store.connection import server_time
+from celeriac_tasks.runtime.hooks import Hooks
 from celeriac_tasks.runtime.leases import heartbeat_interval
 from celeriac_tasks.runtime.logs import log_failure, logger
+from celeriac_tasks.runtime.offers import offers_of
 from celeriac_tasks.runtime.services import Runtime
 
 TICK_SECONDS = 0.1
 """How often `Chores.tick` is to be called. Timers are this exact."""
 
+_HURRIED_GRACE_SECONDS = 0.4
+_OFFER_SECONDS = 30
 _DAY = 24 * 3600
 
 
@@ -40,10 +43,11 @@ class Chores:
         self._run = runtime.redis.run
         self._store = runtime.deployment
         self._lease = runtime.settings.lease_seconds
-        self._hooks = ThreadPoolExecutor(1, "hooks")
-        self._delivery: Future[None] | None = None
+        self._hooks = Hooks(runtime)
         self._reported: WorkerInfo | None = None
-        self._report_at = self._tidy_at = self._sweep_at = 0.0
+        self._report_at = self._offer_at = self._tidy_at = self._sweep_at = 0.0
+        self._hurry = False
+        """Whether a worker has just gone, perhaps with messages that it had taken."""
         self._problem: str | None = ""
         self._policy: str | None = None
         self._swept_at = math.inf
@@ -56,32 +60,44 @@ class Chores:
         except StoreError as error:
             if not self._problem:
                 logger.warning("%s. Waiting for it.", str(error).rstrip("."))
-            self._problem, self._swept_at, self._tidy_at = str(error), -math.inf, 0
+            self._problem = str(error)
         except Exception as error:
             log_failure("Upkeep failed", error)
 
-    def leave(self) -> None:
-        """Take the worker off the deployment's list."""
-        self._hooks.shutdown(wait=False)
+    def leave(self, seconds: float) -> None:
+        """Take the worker off the deployment's list, and give its hooks up to `seconds` to finish."""
         if self._reported:
             with contextlib.suppress(StoreError):
                 self._run(self._store.leave(self._reported.name))
+        self._hooks.finish(seconds)
 
     def _tick(self, now: float) -> None:
-        if self._problem is not None:
-            self._check_eviction()
-        self._report(now)
-        if now >= self._sweep_at:
-            self._sweep()
-        if now >= self._tidy_at:
+        try:
+            if self._problem is not None:
+                self._check_eviction()
+            self._report(now)
+            if now >= self._sweep_at:
+                self._sweep()
+        except StoreError:
+            self._swept_at = -math.inf
+            raise
+        self._hooks.look()
+        if now >= self._tidy_at or self._hurry or self._problem:
+            # A worker that starts may be taking the place of one that went a moment ago.
+            hurry = self._hurry or not self._tidy_at
             self._tidy_at = now + heartbeat_interval(self._lease)
-            self._run(self._store.republish(self._lease, self._backlogged()))
-            if days := self._runtime.settings.retention_days:
-                while self._run(self._store.expire(days * _DAY)) and time.monotonic() < self._tidy_at:
-                    pass
+            self._expire()
+            # Last, since a full Redis refuses only this, and the chores above are what frees it.
+            grace = min(_HURRIED_GRACE_SECONDS, self._lease) if hurry else self._lease
+            self._run(self._store.republish(grace, self._backlogged()))
         if self._problem:
             logger.warning("Redis is back.")
         self._problem = None
+
+    def _expire(self) -> None:
+        if days := self._runtime.settings.retention_days:
+            while self._run(self._store.expire(days * _DAY)) and time.monotonic() < self._tidy_at:
+                pass
 
     def _check_eviction(self) -> None:
         policy = self._run(self._store.eviction_policy())
@@ -99,26 +115,19 @@ class Chores:
         """
         now = self._run(server_time())
         if now - self._swept_at > self._lease / 2:
-            self._swept_at = math.inf
+            self._swept_at, self._hurry = math.inf, False
             self._sweep_at = time.monotonic() + 3 * heartbeat_interval(self._lease)
         else:
             self._swept_at = now
-            self._deliver(self._run(self._store.sweep(self._lease)))
+            self._hurry = self._run(self._store.sweep(self._lease))
 
     def _report(self, now: float) -> None:
         if now < self._report_at and self._reported and self._reported.consuming:
             return
         info = self._describe()
         if now >= self._report_at or info != self._reported:
-            self._run(self._store.report(info, list(self._runtime.agents), self._lease))
+            agents = self._runtime.agents
+            offers = offers_of(agents.values()) if now >= self._offer_at else []
+            self._run(self._store.report(info, list(agents), self._lease, offers))
+            self._offer_at = now + _OFFER_SECONDS if offers else self._offer_at
             self._reported, self._report_at = info, now + self._lease / 4
-
-    def _deliver(self, run_ids: list[str]) -> None:
-        """Events that no step follows, such as a cancel, reach hooks here. A slow hook must not delay the sweep."""
-
-        def deliver() -> None:
-            for run_id in run_ids:
-                self._runtime.deliver_events(run_id)
-
-        if run_ids and (self._delivery is None or self._delivery.done()):
-            self._delivery = self._hooks.submit(deliver)

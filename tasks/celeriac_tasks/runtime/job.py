@@ -25,10 +25,7 @@ class Job(Generic[S]):
 
     def commit(self, op: Callable[..., Op[bool]], *args: Any) -> None:
         """Run one of the step's commits. Raises `LeaseLostError` if the step is no longer this worker's."""
-        accepted = self.runtime.store(op, *args)
-        if self.agent.hooks:
-            self.runtime.deliver_events(self.step.run_id)
-        if not accepted:
+        if not self.runtime.store(op, *args):
             raise LeaseLostError
 
     def retry_later(self, reason: str, seconds: float, note: StepNote | None = None) -> None:

@@ -24,6 +24,8 @@ class Lease:
         self.step_id = step_id
         self.token = token
         self.lost = False
+        self.asked_at = time.monotonic()
+        """When the claim was sent. The step was this worker's at some moment since."""
         self.inbox: SimpleQueue[Callable[[], Any]] = SimpleQueue()
         """A step that waits for another thread reads this, and calls what it gets: an outcome, or `check`."""
 

@@ -1,25 +1,22 @@
 """What a worker process shares between steps."""
 
-import inspect
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from celeriac.config.models import Agent
-from celeriac.errors import StoreError, StoreUnavailableError
+from celeriac.errors import StoreUnavailableError
 from celeriac.messages import Message
 from celeriac.settings import Settings
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
+from celeriac.store.ids import new_id
 from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
 from celeriac.store.views import ViewCache
 from celeriac_tasks.runtime.agents import LoadedAgent
-from celeriac_tasks.runtime.calling import wait_for
 from celeriac_tasks.runtime.leases import Heartbeat
-from celeriac_tasks.runtime.logs import log_failure
 
 _RECONNECT_SECONDS = 0.2
 _ARCHIVE_PAGE = 200
@@ -38,7 +35,9 @@ class Runtime:
         self.agents = {name: LoadedAgent(agent, agents, self.archive) for name, agent in agents.items()}
         self.replace_process: Callable[[], None] | None = None
         """Ends this process, where the pool will start another: the only way to stop a hung tool."""
-        self._hook_locks = [threading.Lock() for _ in range(64)]
+        self.may_trace = True
+        self.holder = new_id()
+        """Marks the steps of this worker, so that their leases can be ended when it is seen to die."""
 
     def store(self, op: Callable[..., Op[T]], *args: Any) -> T:
         """Run a store operation, through any outage: a step can do nothing else, and its work must not be lost."""
@@ -50,22 +49,6 @@ class Runtime:
 
     def archive(self, session_id: str) -> "SessionArchive":
         return SessionArchive(self, SessionOps(self.settings.namespace, session_id))
-
-    def deliver_events(self, run_id: str) -> None:
-        """Give a run's new events to its agent's hooks. The lock keeps them in order within this process."""
-        with self._hook_locks[hash(run_id) % len(self._hook_locks)]:
-            try:
-                agent_id, events = self.redis.run(self.deployment.take_events(run_id))
-            except StoreError:
-                return  # The sweep will find them.
-            agent = self.agents.get(agent_id)
-            for event in events:
-                for hook in agent.hooks if agent else ():
-                    try:
-                        if inspect.isawaitable(pending := hook(event)):
-                            wait_for(pending)
-                    except (Exception, SystemExit) as error:
-                        log_failure(f"A hook of agent {agent_id} failed on {event.type}", error)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from celeriac.errors import StoreError
-from celeriac.store.steps import Step, ToolStep, claim, new_token
+from celeriac.store.steps import ToolStep, claim, new_token
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.leases import Lease, LeaseLostError
 from celeriac_tasks.runtime.logs import describe, log_failure
+from celeriac_tasks.runtime.offers import pass_on_agent
 from celeriac_tasks.runtime.services import Runtime
 from celeriac_tasks.steps import summary, tool, turn
 from celeriac_tasks.tracing.setup import spans_of
@@ -22,16 +23,18 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
     """Returns a word for Flower to show."""
     namespace, seconds = runtime.settings.namespace, runtime.settings.lease_seconds
     token, traced = new_token(), spans_of(runtime) is not None
-    step = runtime.store(claim, namespace, step_id, published, token, seconds, runtime.views, traced)
+    lease = Lease(step_id, token)
+    step = runtime.store(
+        claim, namespace, step_id, published, token, seconds, runtime.views, traced, runtime.holder
+    )
     if step is None:
         return "not needed"
-    lease = Lease(step_id, token)
     runtime.heartbeat.add(lease)
     try:
         if agent := runtime.agents.get(step.agent_id):
             _work(Job(runtime, agent, step, lease))
         else:
-            _pass_on(runtime, step)
+            pass_on_agent(runtime, step)
     except LeaseLostError:
         return "released"
     finally:
@@ -41,8 +44,6 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
 
 def _work(job: Job[Any]) -> None:
     step, kind = job.step, KINDS[job.step.kind]
-    if job.agent.hooks:
-        job.runtime.deliver_events(step.run_id)
     try:
         # A call that comes back to collect a delegated run has had its span.
         if isinstance(step, ToolStep) and (spans := spans_of(job.runtime)) and not step.child_id:
@@ -58,12 +59,3 @@ def _work(job: Job[Any]) -> None:
         else:
             log_failure(f"Step {step.id} failed", error)
             kind.fail(job, describe(error))
-
-
-def _pass_on(runtime: Runtime, step: Step) -> None:
-    """This worker's agents file lacks the agent. During a rolling deploy another worker's may have it."""
-    if runtime.store(runtime.deployment.knows_agent, step.agent_id):
-        runtime.store(step.defer, 0.1, step.failures, step.note)
-    else:
-        known = ", ".join(sorted(runtime.agents))
-        runtime.store(step.fail_run, f"Unknown agent {step.agent_id!r}. The workers have: {known}")

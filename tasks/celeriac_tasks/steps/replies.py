@@ -7,8 +7,9 @@ from celeriac._support.codec import dumps
 from celeriac.config.models import Limits
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store.runs import with_execution_ids
-from celeriac.store.steps import CallPlan, Gate, TurnStep
-from celeriac.tools import Tool
+from celeriac.store.steps import TurnStep
+from celeriac_tasks.policies.budgets import keep_call_limits
+from celeriac_tasks.policies.calls import plan_call
 from celeriac_tasks.policies.finalize import ANSWER_NOW, Stage, add_notice
 from celeriac_tasks.policies.output import InvalidAnswerError
 from celeriac_tasks.providers.base import ModelReply, ProviderError
@@ -80,6 +81,7 @@ def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int,
     room = max(0, limits.max_tool_calls - step.tool_calls) if stage == Stage.OPEN else 0
     fitting, skipped = calls[:room], calls[room:]
     step.count_turn(len(fitting))
+    keep_call_limits(step, limits)
     for _ in fitting:
         step.append(None)
     reason = (
@@ -100,15 +102,5 @@ def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int,
         if stage == Stage.OPEN:
             step.emit("tool_limit_finalize", {"max_tool_calls": limits.max_tool_calls})
     tools = job.agent.toolkit.tools
-    steps = [_plan(call, tools.get(call.name)) for call in fitting]
+    steps = [plan_call(call, tools.get(call.name)) for call in fitting]
     return job.commit(step.run_tools, steps, origin, limits.max_parallel_tools)
-
-
-def _plan(call: ToolCall, tool: Tool | None) -> CallPlan:
-    # Labels show in Flower, so a name that the model made up stays out of them.
-    if tool is None:
-        return CallPlan(call, "unknown")
-    if call.malformed is not None:
-        return CallPlan(call, tool.name)
-    gate = Gate(f"tool {tool.name}", tool.max_concurrency) if tool.max_concurrency else None
-    return CallPlan(call, tool.name, tool.queue or "tools", tool.idempotent, tool.requires_approval, gate)

@@ -1,10 +1,13 @@
 """A tool step: run one call, and turn whatever happens into a result for the model."""
 
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 from celeriac._support.bounds import MAX_TOOL_OUTPUT_CHARS
 from celeriac._support.excerpts import head_and_tail
 from celeriac._support.redaction import redact
+from celeriac.errors import StoreError
 from celeriac.messages import ToolCall, result_of
 from celeriac.store import ids
 from celeriac.store.records import StepNote
@@ -14,12 +17,17 @@ from celeriac.tools import Tool, ToolContext, ToolError, render_result
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies import delegation
+from celeriac_tasks.policies.calls import UNKNOWN, may_be_stricter, plan_call
 from celeriac_tasks.policies.retries import backoff
-from celeriac_tasks.runtime.calling import RunningCall, TimedOutError
+from celeriac_tasks.runtime import offers
+from celeriac_tasks.runtime.calling import RunningCall, TimedOutError, in_background
 from celeriac_tasks.runtime.job import Job
+from celeriac_tasks.runtime.leases import LeaseLostError, heartbeat_interval
 from celeriac_tasks.runtime.logs import describe, log_failure
 
 _SECONDS_TO_STOP = 1.0
+# A claim that is older than this is checked again, since the run may have been cancelled meanwhile.
+_FRESH_SECONDS = 0.05
 
 
 def run(job: Job[ToolStep]) -> None:
@@ -27,23 +35,72 @@ def run(job: Job[ToolStep]) -> None:
     step = job.step
     if step.child_id:
         return _collect_child(job, step.child_id)
-    call = step.call
     context = ToolContext(step.agent_id, step.session_id, step.run_id, step.id, step.attempt)
     try:
-        tool = _find(job, call)
-        function = tool.bind(call.arguments, context)
+        if _is_left_to_another_worker(job):
+            return None
+        tool = _find(job, step.call)
+        function = tool.bind(step.call.arguments, context)
         if isinstance(tool, delegation.DelegateTool):
-            return _delegate(job, *delegation.check_request(job.agent.config, step.run.ancestors, function()))
+            return _delegate(job, function())
+        _confirm(job, tool)
     except ToolError as error:
         return fail(job, describe(error))
+    except LeaseLostError:
+        job.runtime.store(step.linger, 0)
+        raise
 
     running = RunningCall(function, tool.is_async, job.lease)
     try:
         return _await_result(job, tool, running, context)
+    except LeaseLostError:
+        context.stop.set()
+        raise
     finally:
-        replace_process = job.runtime.replace_process
-        if replace_process and context.cancelled and running.outlives(_SECONDS_TO_STOP):
-            replace_process()
+        if context.cancelled:
+            _see_off(job, running)
+
+
+def _is_left_to_another_worker(job: Job[ToolStep]) -> bool:
+    """During a deploy, the tool may be one that only other workers have."""
+    step, runtime = job.step, job.runtime
+    if step.call.name in job.agent.toolkit.tools:
+        return False
+    offer = offers.tool_offer(step.agent_id, step.call.name)
+    exists = step.label != UNKNOWN or runtime.store(runtime.deployment.was_offered, offer)
+    return exists and offers.pass_on(runtime, step)
+
+
+def _confirm(job: Job[ToolStep], tool: Tool) -> None:
+    """Return only if the call may start now, under both this worker's rules and those it was released with."""
+    step = job.step
+    if step.may_have_run and not tool.idempotent:
+        raise ToolError(
+            "An earlier attempt at this call did not end, so its outcome is unknown. It was not run again."
+        )
+    plan = plan_call(step.call, tool)
+    if step.label != UNKNOWN:
+        plan = replace(plan, queue=step.queue)  # Two workers that disagree would pass it back and forth.
+    if may_be_stricter(plan, step) or time.monotonic() - job.lease.asked_at > _FRESH_SECONDS:
+        job.commit(step.confirm, plan)
+
+
+def _see_off(job: Job[ToolStep], running: RunningCall) -> None:
+    """Nobody waits for the call any more, but it keeps its permit until it has really ended."""
+    step, runtime = job.step, job.runtime
+    if runtime.replace_process and running.outlives(_SECONDS_TO_STOP):
+        runtime.store(step.linger, _SECONDS_TO_STOP / 4)
+        runtime.replace_process()
+
+    def keep_permit() -> None:
+        lease = runtime.settings.lease_seconds
+        with suppress(StoreError):
+            while running.outlives(heartbeat_interval(lease)):
+                runtime.store(step.linger, lease)
+            runtime.store(step.linger, 0)
+
+    if step.gate:
+        in_background(keep_permit)
 
 
 def fail(job: Job[ToolStep], reason: str, started: float | None = None) -> None:
@@ -76,7 +133,8 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
         raise
     except TimedOutError:
         reason = f"The call timed out after {tool.timeout:g} seconds"
-        if not tool.idempotent:
+        job.runtime.store(job.step.linger, job.runtime.settings.lease_seconds)
+        if not (tool.idempotent and job.step.idempotent):
             return fail(job, f"{reason}. Its outcome is unknown", started)
     except Exception as error:
         log_failure(f"Tool {tool.name} failed in step {job.step.id}", error)
@@ -84,11 +142,18 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
     else:
         return _commit(job, text, is_error=False, started=started, cap=cap)
     if (retries := job.step.note.retries) < tool.retries:
-        return job.retry_later(reason, backoff(retries), StepNote(retries=retries + 1))
+        note = StepNote(retries=retries + 1, unsure=job.step.note.unsure or context.cancelled)
+        return job.retry_later(reason, backoff(retries), note)
     return fail(job, reason, started)
 
 
-def _delegate(job: Job[ToolStep], agent_id: str, prompt: str) -> None:
+def _delegate(job: Job[ToolStep], request: tuple[str, str]) -> None:
+    step, runtime = job.step, job.runtime
+    if request[0] not in job.agent.config.delegates:
+        offer = offers.delegate_offer(step.agent_id, request[0])
+        if runtime.store(runtime.deployment.was_offered, offer) and offers.pass_on(runtime, step):
+            return
+    agent_id, prompt = delegation.check_request(job.agent.config, step.run.ancestors, request)
     child_id = ids.new_id()
     job.step.emit("delegation", {"execution_id": job.step.id, "agent_id": agent_id, "run_id": child_id})
     job.commit(job.step.delegate, child_id, agent_id, prompt)

@@ -58,8 +58,9 @@ def fail(job: Job[TurnStep], reason: str) -> None:
 def _set_limits(job: Job[TurnStep]) -> Limits:
     """Hand the store the limits that it enforces. Only workers have the agents file, so a turn does this."""
     step, agent = job.step, job.agent
-    limits = budgets.lowered(agent.config.limits, step.run.limits)
-    if step.configure(bool(agent.hooks), limits.max_total_tokens, limits.max_cost, limits.timeout_seconds):
+    limits = budgets.limits_of(step.run, agent.config.limits)
+    hooks = bool(agent.hooks) or step.run.hooks
+    if step.configure(hooks, limits.max_total_tokens, limits.max_cost, limits.timeout_seconds):
         job.commit(step.record)
         if limits.max_cost:
             budgets.require_prices(agent.config, job.runtime.configs)

@@ -18,6 +18,8 @@ _lock = threading.Lock()
 
 def spans_of(runtime: Runtime) -> "Spans | None":
     """Decided at a process's first step: after any fork, and after the user's code has set up its provider."""
+    if not runtime.may_trace:
+        return None
     if runtime not in _decided:
         with _lock:
             if runtime not in _decided:

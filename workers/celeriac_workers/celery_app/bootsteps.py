@@ -44,6 +44,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
 
         def __init__(self, worker: Any, **_: Any) -> None:
             import celeriac_tasks.steps.execute  # noqa: F401  (before a prefork pool forks)
+            from celeriac_workers.celery_app.lost_processes import watch_pool
             from celeriac_workers.celery_app.upkeep import Upkeep
 
             try:
@@ -60,6 +61,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
             hide_secrets_from_inspection()
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
+                watch_pool(loaded)
             worker.celeriac_upkeep = Upkeep(loaded, worker)
 
         def create(self, worker: Any) -> "Upkeep":

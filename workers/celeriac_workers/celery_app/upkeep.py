@@ -13,6 +13,8 @@ from celeriac_workers.celery_app.broker import reads_store_directly
 from celeriac_workers.celery_app.liveness import Liveness
 from celeriac_workers.celery_app.relay import Relay
 
+_SECONDS_FOR_HOOKS = 15
+
 
 class Upkeep:
     """The threads beside a worker's pool."""
@@ -37,7 +39,7 @@ class Upkeep:
         self._stopped.set()
         if self._thread.is_alive():
             self._thread.join(5)
-        self._chores.leave()
+        self._chores.leave(_SECONDS_FOR_HOOKS)
 
     def wait_for_broker(self) -> None:
         """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute."""

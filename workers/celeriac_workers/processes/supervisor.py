@@ -14,12 +14,14 @@ from typing import Any
 
 from celeriac.errors import ConfigError
 from celeriac.settings import ROLES
+from celeriac_workers.processes.remains import clear_up
 
 POOLS = ("threads", "prefork")
 # Threads start on demand, and mostly wait for a model.
 _THREADS = {"all": 256, "turns": 256, "tools": 64, "summaries": 64}
 _POLL_SECONDS = 0.05
 _LONGEST_PAUSE = 30
+_IDENTITY_BYTES = 65536
 
 
 class _Child:
@@ -31,7 +33,7 @@ class _Child:
         self._spawn()
 
     def _spawn(self) -> None:
-        # The child says on this link that it has loaded the agents, and exits when the link closes.
+        # The child says on this link who it is once it has loaded the agents, and exits when the link closes.
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         with theirs:
@@ -49,9 +51,11 @@ class _Child:
         if (status := self.process.poll()) is None:
             return None
         if self._restart_at is None:
-            started = False
+            identity = b""
             with self._link, contextlib.suppress(OSError):
-                started = bool(self._link.recv(1))
+                identity = self._link.recv(_IDENTITY_BYTES)
+            if started := bool(identity):
+                clear_up(identity)
             self.has_started |= started
             if not self.has_started and status >= 0:
                 return status or 1

@@ -15,6 +15,7 @@ from typing import Any
 
 from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError, StoreUnavailableError
+from celeriac_workers.processes.remains import Identity
 
 _FROZEN_LEASES = 4
 _LEAST_FROZEN_SECONDS = 10
@@ -58,7 +59,7 @@ def _outlast_sigterm(**_: Any) -> None:
     signal.signal(signal.SIGTERM, lambda *_: None)
 
 
-def _build_worker(options: dict[str, Any]) -> Any:
+def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
     from celery import signals
 
     from celeriac.config import activate
@@ -85,7 +86,7 @@ def _build_worker(options: dict[str, Any]) -> Any:
         _die_if_frozen(settings.lease_seconds)
     prefix = settings.queue("")
     queues = [settings.queue(name.removeprefix(prefix)) for name in options["queues"] or ()]
-    return app.Worker(
+    worker = app.Worker(
         hostname=options["name"],
         queues=queues or queues_for(runtime, options["role"]),
         pool_cls=options["pool"],
@@ -97,6 +98,8 @@ def _build_worker(options: dict[str, Any]) -> Any:
         without_gossip=True,
         without_mingle=True,
     )
+    url = settings.find_redis_url()
+    return worker, Identity(url, settings.namespace, settings.lease_seconds, worker.hostname, runtime.holder)
 
 
 def main() -> int:
@@ -113,11 +116,11 @@ def main() -> int:
         lambda record: not any(words in record.getMessage() for words in _NEEDLESS_WARNINGS)
     )
     try:
-        worker = _build_worker(options)
+        worker, identity = _build_worker(options)
     except CeleriacError as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
         return 2
-    supervisor.send(b"1")
+    supervisor.sendall(identity.encode())
     # What is loaded by now stays for good, so the collector need not walk it again and again.
     gc.freeze()
     gc.set_threshold(10_000)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from celeriac._support.codec import dumps, usage_to_dict
@@ -71,7 +71,10 @@ class Step:
         self.id = step.id
         self.token = step.token
         self.kind = step.kind
-        self.note = step.note
+        # Whoever works on the step has what it needs, so the count of those who did not starts again.
+        self.note = replace(step.note, passes=0, passed_seconds=0) if step.note.passes else step.note
+        self.passes = step.note.passes
+        self.passed_seconds = step.note.passed_seconds
         self.failures = step.failures
         self.attempt = 1 + step.failures + step.crashes
         self.run_id = run.id
@@ -112,6 +115,11 @@ class Step:
         return self._commit(
             "worker/defer", delay=milliseconds(seconds), failures=failures, note=stored or None
         )
+
+    def pass_on(self, seconds: float) -> Op[bool]:
+        """Leave the step to another worker, which gets it after `seconds`. That is no failure."""
+        note = replace(self.note, passes=self.passes + 1, passed_seconds=self.passed_seconds + seconds)
+        return self.defer(seconds, self.failures, note)
 
     def fail_run(self, reason: str) -> Op[bool]:
         """End the run as failed."""

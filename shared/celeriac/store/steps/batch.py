@@ -6,9 +6,11 @@ from typing import Any
 
 from celeriac._support.codec import build, dumps, encode_message, loads
 from celeriac.messages import Kind, Message, ToolCall
+from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepRecord
-from celeriac.store.scripts import Op
-from celeriac.store.steps.base import Step
+from celeriac.store.scripts import Op, milliseconds, script
+from celeriac.store.steps.base import Gate, Step
+from celeriac.store.steps.turn import CallPlan
 
 
 class _BatchStep(Step):
@@ -23,6 +25,11 @@ class ToolStep(_BatchStep):
         super().__init__(namespace, run, step)
         self.call = build(ToolCall, loads(payload))
         self.label = step.label
+        self.queue = step.queue
+        self.idempotent = step.idempotent
+        self.gate = Gate(ids.unescape(step.gate["name"]), step.gate["limit"]) if step.gate else None
+        self.may_have_run = bool(step.crashes) or step.note.unsure
+        """Whether an earlier attempt ended with its outcome unknown."""
         self.origin = step.origin
         self.child_id = step.child
         self.elapsed_ms = now - (step.started or now)
@@ -30,6 +37,27 @@ class ToolStep(_BatchStep):
         self.succeeded = False
         """Whether this attempt has delegated, or set a result that is not an error."""
         self._position = step.position
+
+    def confirm(self, plan: CallPlan) -> Op[bool]:
+        """Ask whether the call may start, under the stricter of this plan and the one that released it.
+
+        Where it first needs an approval, a narrower gate or another queue, the step is taken from this worker.
+        """
+        self.idempotent = self.idempotent and plan.idempotent
+        return self._commit(
+            "worker/confirm",
+            label=plan.label,
+            queue=plan.queue if plan.queue != self.queue else None,
+            idempotent=plan.idempotent,
+            approval=plan.requires_approval,
+            gate=plan.gate and plan.gate.encode(),
+        )
+
+    def linger(self, seconds: float) -> Op[None]:
+        """Keep the call's permit of its gate for this long, whatever becomes of the step. 0 frees it."""
+        if self.gate:
+            gate, lease = self.gate.encode(), milliseconds(seconds)
+            yield from script("worker/linger", self.namespace, gate=gate, token=self.token, lease=lease)
 
     def set_result(self, message: Message, excerpt: str | None = None) -> None:
         """Store the tool's result. Where there is an excerpt, that is what turns will load."""

@@ -18,6 +18,7 @@ def claim(
     lease_seconds: float,
     views: ViewCache,
     traced: bool = False,
+    holder: str | None = None,
 ) -> Op[Step | None]:
     """Take a step under a lease. None means that it is done, or that another worker has it."""
     view, event_id = views.get(ids.run_of(step_id)) or (None, None)
@@ -30,6 +31,7 @@ def claim(
         lease=milliseconds(lease_seconds),
         cached=view and {"version": view.version, "length": view.length, "event": event_id},
         traced=traced or None,
+        holder=holder,
     )
     if not claimed:
         return None

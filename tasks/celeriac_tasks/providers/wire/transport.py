@@ -4,7 +4,6 @@ One httpx client shared by hundreds of threads spends its time in the pool's loc
 borrows a transport that holds a single connection. Redirects are not followed: they would take the key along.
 """
 
-import os
 import ssl
 import threading
 import time
@@ -16,6 +15,7 @@ from functools import cache
 
 import httpx
 
+from celeriac._support.forks import after_fork
 from celeriac._support.redaction import keep_url_secret
 from celeriac_tasks.providers.base import ProviderError
 
@@ -35,7 +35,14 @@ def _forget_parents_connections() -> None:
     _tls_lock = threading.Lock()
 
 
-os.register_at_fork(after_in_child=_forget_parents_connections)
+after_fork(_forget_parents_connections)
+
+
+def close_idle() -> None:
+    """Close the connections that no request is using."""
+    while _idle:
+        for transport in _idle.popitem()[1]:
+            transport.close()
 
 
 @cache

@@ -9,7 +9,8 @@ local function wait_of(run)
   for _, leaf in ipairs(run.finished and {} or leaf_steps(run, {})) do
     local step = leaf.step
     if step.state == 'ready' or step.state == 'running' then return {} end
-    if wait.reason ~= 'approval' then wait.reason = WAITS[step.state] or wait.reason end
+    local is_passed_on = step.state == 'timer' and step.note and step.note.passes
+    if wait.reason ~= 'approval' then wait.reason = is_passed_on and 'worker' or WAITS[step.state] or wait.reason end
     if step.state == 'timer' then wait.wake = math.min(wait.wake or step.wake, step.wake) end
   end
   return wait

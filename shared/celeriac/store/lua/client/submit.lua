@@ -8,7 +8,9 @@ if not known and input.idempotency then
 end
 if known then return named({run = known.id, session = known.session}) end
 
-if (tonumber(call('ZSCORE', NS .. 'agents', input.agent)) or 0) < NOW then
+-- The only worker that has the agent may be restarting.
+if (tonumber(call('ZSCORE', NS .. 'agents', input.agent)) or 0) < NOW
+    and (tonumber(call('ZSCORE', NS .. 'offers', 'agent ' .. input.agent)) or 0) < NOW - input.patience then
   local agents = call('ZRANGEBYSCORE', NS .. 'agents', NOW, '+inf', 'LIMIT', 0, 50)
   if #agents > 0 then
     table.sort(agents)

@@ -15,10 +15,13 @@
 --   gate:<name>:holders set     steps that hold a permit of a cluster-wide limit
 --   gate:<name>:waiting list    steps that wait for one
 --   gate:<name>:starts  zset    requests of the last minute
+--   gate:<name>:lingering zset  calls that were given up but still run, by the end of their lease
 --   unhooked            set     runs with events that their hooks have not seen
 --   ended               list    traced runs that have ended, until a worker exports their spans
 --   workers             hash    worker name -> its last report
 --   agents              zset    agent ids that live workers know, by expiry
+--   offers              zset    agents, tools and delegates that workers have had, by the time last seen
+--   hurry               string  exists for a moment after a worker has gone, while its messages are looked for
 --   totals              hash    tokens, cost, compactions and finished runs
 -- Keys of a session, after "<namespace>:{<session>}:"
 --   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory

@@ -34,6 +34,10 @@ local function end_run(run, status, reason)
     if step.state == 'gate' then remove_step(run, step) end
   end
   for _, step in ipairs(steps) do
+    if step.kind == 'tool' and step.admitted and step.token then
+      -- The call may be running. Its worker frees the permit when it has ended.
+      linger(step.gate, step.token, tonumber(call('ZSCORE', NS .. 'due', step.id)) or NOW)
+    end
     remove_step(run, step)
     void_text(run, step)
     if step.kind == 'tool' then

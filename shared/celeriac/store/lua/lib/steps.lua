@@ -40,10 +40,26 @@ local function gate_key(gate, name)
   return NS .. 'gate:' .. gate.name .. ':' .. name
 end
 
--- Takes a permit if one is free. If only the rate is in the way, the sweep comes back when it allows one.
+-- Counts a call against its gate after its step has let go of it, until `expires`.
+local function linger(gate, token, expires)
+  local lingering = gate_key(gate, 'lingering')
+  call('ZADD', lingering, expires, token)
+  call('PEXPIRE', lingering, math.max(call('PTTL', lingering), expires - NOW, 1))
+end
+
+local function is_full(gate)
+  local room = gate.limit - call('SCARD', gate_key(gate, 'holders'))
+  if room <= 0 then return true end
+  local lingering = call('ZRANGEBYSCORE', gate_key(gate, 'lingering'), '(' .. NOW, '+inf', 'WITHSCORES')
+  if #lingering / 2 < room then return false end
+  call('ZADD', NS .. 'due', lingering[2], 'gate:' .. gate.name)
+  return true
+end
+
+-- Takes a permit if one is free. Where time alone can free one, the sweep comes back then.
 local function enter_gate(step)
   local gate = step.gate
-  if gate.limit and call('SCARD', gate_key(gate, 'holders')) >= gate.limit then return false end
+  if gate.limit and is_full(gate) then return false end
   if gate.rate then
     local starts = gate_key(gate, 'starts')
     call('ZREMRANGEBYSCORE', starts, '-inf', NOW - MINUTE)
@@ -151,6 +167,19 @@ local function remove_step(run, step)
   leave_gate(step)
 end
 
+local function pass_permit_on(run, step)
+  step.permit, run.permits = nil, run.permits + 1
+  touch(run)
+  local id = call('LPOP', key(run.session, 'held'))
+  if id then take_permit(run, (load_step(id))) end
+end
+
+local function ask_approval(run, step)
+  step.state = 'approval'
+  save_step(run, step)
+  emit(run, 'approval_requested', '{"execution_id":"' .. step.id .. '"}', step.origin)
+end
+
 -- Ends one step of a batch. Its permit goes to the next call at once, and the last step releases the next turn.
 local function close_step(run, step)
   remove_step(run, step)
@@ -159,9 +188,7 @@ local function close_step(run, step)
   if run.open == 0 then
     start_turn(run)
   elseif step.permit then
-    run.permits = run.permits + 1
-    local id = call('LPOP', key(run.session, 'held'))
-    if id then take_permit(run, (load_step(id))) end
+    pass_permit_on(run, step)
   end
 end
 

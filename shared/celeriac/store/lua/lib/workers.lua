@@ -9,7 +9,10 @@ local function list_agents()
     if worker.expires < NOW then
       call('HDEL', workers, worker.name)
     else
-      for _, agent in ipairs(worker.agents) do call('ZADD', agents, 'GT', worker.expires, agent) end
+      for _, agent in ipairs(worker.agents) do
+        call('ZADD', agents, 'GT', worker.expires, agent)
+        call('ZADD', NS .. 'offers', NOW, 'agent ' .. agent)
+      end
     end
   end
 end

@@ -1,5 +1,5 @@
 -- Acts on leases, timers, deadlines and gates whose time has come.
--- Returns whether more are due, and runs whose hooks are behind.
+-- Returns whether more are due, and whether a worker has just gone.
 -- uses: steps runs
 
 -- A tool that kills its worker takes the steps beside it along, so those must outlast it.
@@ -48,4 +48,4 @@ for _, id in ipairs(due) do
     end
   end
 end
-return named({more = #due == PAGE, unhooked = call('SRANDMEMBER', NS .. 'unhooked', 50)})
+return named({more = #due == PAGE, hurry = call('EXISTS', NS .. 'hurry') == 1})

@@ -17,8 +17,7 @@ for _, step in ipairs(input.steps) do
     run.parts = true
     enqueue(run, step)
   elseif step.state == 'approval' then
-    save_step(run, step)
-    emit(run, 'approval_requested', '{"execution_id":"' .. step.id .. '"}', step.origin)
+    ask_approval(run, step)
   else
     take_permit(run, step)
   end

@@ -24,7 +24,9 @@ local step, run = load_step(input.step)
 if not step or not (step.state == 'ready' or step.token == input.token) then return false end
 
 if step.state == 'ready' then
-  call('ZADD', NS .. 'consumed', 'GT', input.published, step.queue)
+  -- After Redis's clock has stepped back, a message's own time would pass the messages behind it.
+  local listed = tonumber(call('ZSCORE', NS .. 'ready:' .. step.queue, step.id)) or NOW
+  call('ZADD', NS .. 'consumed', 'GT', math.min(input.published, listed, NOW), step.queue)
   if step.kind ~= 'tool' and end_if_overspent(run) then return false end
   if input.traced and not run.traced then
     run.traced = true
@@ -36,7 +38,7 @@ if step.state == 'ready' then
     step.started = NOW
     emit(run, 'tool_call', '{"phase":"start","execution_id":"' .. step.id .. '"}', step.origin)
   end
-  step.state, step.token, step.serial = 'running', input.token, nil
+  step.state, step.token, step.serial, step.holder = 'running', input.token, nil, input.holder
   save_step(run, step)
   call('ZREM', NS .. 'ready:' .. step.queue, step.id)
 end
