@@ -42,6 +42,13 @@ def test_the_readmes_agent_runs_from_the_command_line_and_from_python(shell):
     assert done.stdout.endswith("2 in stock.\n0 in stock.\n")
 
 
+def test_the_readmes_test_passes(shell):
+    for name, text in re.findall(r"```python\n# (\w+\.py)\n(.*?)```", README, re.DOTALL):
+        (shell.folder / name).write_text(text)
+    test = "import test_clerk; test_clerk.test_clerk_looks_up_the_stock()"
+    subprocess.run([sys.executable, "-c", test], cwd=shell.folder, env=shell.env, check=True)
+
+
 def test_every_link_between_pages_leads_somewhere():
     for page in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md"), *REPOSITORY.glob("examples/*.md")]:
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

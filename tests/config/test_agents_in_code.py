@@ -131,7 +131,7 @@ def test_a_provider_class_serves_the_model_and_the_bare_names_beside_it():
         ({"tols": []}, "unknown key 'tols'. The nearest valid key is 'tools'"),
         ({"temperature": 0}, "model.options.temperature"),
         ({"tools": [[stock, print], object()]}, "tools[1] must be a function"),
-        ({"tools": {stock}}, "not set"),
+        ({"tools": {stock}}, "give a list"),
         ({"tools": [stock, stock]}, "duplicate entry in tools[1], first in tools[0]"),
         ({"tools": [SECRET]}, "tools[0] must be written as module:attribute"),
         ({"instructions": price}, "instructions cannot take this function"),

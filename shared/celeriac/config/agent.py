@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import ValidationInfo, field_validator
 
-from celeriac.config.nodes import Fault, Node, from_code
+from celeriac.config.nodes import LISTS, Fault, Node, from_code
 from celeriac.config.sections import ContextConfig, Limits, McpServer, ModelConfig, Section, Threshold
 from celeriac.config.shorthands import read_agent
+from celeriac.config.spellings import own_name
 from celeriac.config.values import Count, Flag, Function, Id, Importable, Positive, flag
 from celeriac.errors import ConfigError
 
@@ -25,7 +26,8 @@ class Agent(Section):
         clerk = Agent(id="clerk", model="openai:gpt-4o", tools=[stock], limits={"max_tool_calls": 5})
 
     It takes the keys, shorthands and spellings of an agents file, and an object wherever the file
-    takes `module:attribute`. `None` means a setting's default. An agent cannot be changed.
+    takes `module:attribute`. `None` means a setting's default. An agent cannot be changed, but
+    `model_copy` makes a variant.
 
     Workers find it by name, as in `celeriac worker my_agents:clerk`, and jobs are submitted to its id.
 
@@ -107,6 +109,25 @@ class Agent(Section):
         def __init__(self, /, **settings: Any) -> None:
             self._read_code(settings)
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with some settings replaced: `clerk.model_copy(update={"model": "gpt-4o-mini"})`.
+
+        Args:
+            update: Settings as `Agent` takes them. A section, such as `limits`, is replaced whole.
+            deep: Whether to copy the settings that stay, too.
+
+        Raises:
+            ConfigError: A setting is wrong.
+        """
+        update = {own_name(key, Agent.model_fields) or key: value for key, value in (update or {}).items()}
+        required: dict[str, Any] = {"id": self.id, "model": self.model}
+        read = Agent(**required | update)
+        changed = (read.model_fields_set - required.keys()) | (update.keys() & Agent.model_fields.keys())
+        copy = super().model_copy(update={key: getattr(read, key) for key in changed}, deep=deep)
+        if "delegates" in changed:
+            copy._team = read._team
+        return copy
+
     @classmethod
     def _from_file(cls, node: Node, default_model: Node | None) -> Self:
         """Raises `Fault`, which knows the line."""
@@ -115,18 +136,19 @@ class Agent(Section):
         return agent
 
     def _read_code(self, settings: dict[str, Any]) -> None:
-        listed = settings.get("delegates")
-        delegates = listed if isinstance(listed, list | tuple) else [listed]
-        team = tuple(each for each in delegates if isinstance(each, Agent))
-        if team:
-            settings["delegates"] = [each.id if isinstance(each, Agent) else each for each in delegates]
+        team: list[Agent] = []
+        for key, given in settings.items():
+            if own_name(key, ["delegates"]) and isinstance(given, (Agent, *LISTS)):
+                delegates = [given] if isinstance(given, Agent) else list(given)
+                team += [each for each in delegates if isinstance(each, Agent)]
+                settings[key] = [each.id if isinstance(each, Agent) else each for each in delegates]
         try:
             self._read(from_code(settings), model_from_environment(os.environ))
         except Fault as fault:
             label = settings.get("id") or settings.get("name")
             who = f"Agent {label[:80]!r}" if isinstance(label, str) else "Agent"
             raise ConfigError(f"{who}: {fault}") from None
-        self._team = team
+        self._team = tuple(team)
 
     def _read(self, node: Node, default_model: Node | None) -> None:
         read_agent(node, type(self).model_fields, super().__init__, default_model)

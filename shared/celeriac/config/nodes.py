@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Set, ValuesView
 from dataclasses import dataclass
 from decimal import Decimal
 from enum import Enum
@@ -12,6 +13,10 @@ from celeriac.config.sections import Section
 
 TOO_DEEP = f"settings are nested deeper than the limit of {MAX_AGENTS_FILE_DEPTH} levels"
 _LONGEST_NUMBER = 10**30
+_PROSE_KEY = re.compile(r"(instructions|system|system.?message|prompt|prompt.?template)$", re.IGNORECASE)
+
+LISTS = (list, tuple, ValuesView)
+"""What code may give as a list. Not a set, whose order would differ between workers."""
 
 
 class Fault(Exception):
@@ -101,11 +106,15 @@ def from_code(value: object, path: str = "", depth: int = 0) -> Node:
     elif isinstance(value, Enum):
         value = value.value
     elif isinstance(value, os.PathLike):
+        if _PROSE_KEY.search(path) and "mcp" not in path.lower():
+            raise Fault(0, f"{path} takes the text itself, not a path: pass path.read_text()")
         value = os.fspath(value)
+    elif isinstance(value, Set | Iterator):
+        raise Fault(0, f"{path} cannot take this {type(value).__name__}: give a list")
     if isinstance(value, Mapping):
         pairs = {str(k): from_code(v, path_to(path, str(k)), depth + 1) for k, v in value.items()}
         return Node(pairs, path=path)
-    if isinstance(value, list | tuple):
+    if isinstance(value, LISTS):
         return Node([from_code(v, f"{path}[{i}]", depth + 1) for i, v in enumerate(value)], path=path)
     if isinstance(value, str):
         return Node(value, quoted=True, path=path)

@@ -183,7 +183,11 @@ def read_model(
     if "provider" in settings:
         provider, name = named.text_or_object(), name_node.text()
     elif isinstance(named.value, Given):
-        raise named.fault("must be text such as openai:gpt-4o, or a mapping with a provider and a name")
+        is_scripted = type(named.value.value).__name__ == "ScriptedModel"
+        hint = ". Pass the scripted model's config()" if is_scripted else ""
+        raise named.fault(
+            f"must be text such as openai:gpt-4o, or a mapping with a provider and a name{hint}"
+        )
     else:
         provider, name = split_spec(named.text())
     if beside and provider and choose(beside.text_or_object(), PROVIDERS) != choose(provider, PROVIDERS):
@@ -208,7 +212,7 @@ def read_model(
     else:
         raise name_node.wrong(no_provider(name))
     readers: Readers = {
-        "provider": Node.text_or_object,
+        "provider": _provider,
         "api_key_env": _key_variable,
         "headers": _texts,
         "options": lambda it: {key: _option(child, key) for key, child in it.mapping().items()},
@@ -224,6 +228,13 @@ def _is_elsewhere(name: str, model: ModelConfig) -> bool:
         not model.base_url and maker not in ("bedrock", "ollama") and model.provider.startswith(str(maker))
     )
     return at_home and infer_provider(name) not in (None, maker)
+
+
+def _provider(node: Node) -> object:
+    provider = node.text_or_object()
+    if not isinstance(provider, str) and not callable(provider):
+        raise node.fault(f"must be a name or an adapter class, not an instance of {type(provider).__name__}")
+    return provider
 
 
 def _key_variable(node: Node) -> str:

@@ -27,10 +27,22 @@ def names_code(path: Path) -> bool:
 
 
 def refuse_bare_module(path: Path) -> None:
-    """A module with no attribute would otherwise be reported as bad YAML, or as a missing file."""
-    is_module = not os.path.isfile(path) and os.path.isfile(f"{path}.py")
-    if is_module or path.suffix == ".py":
+    """A module with no attribute, or a mistyped spec, would otherwise be reported as bad YAML, or as a missing file."""
+    if path.suffix == ".py" or (not os.path.isfile(path) and _is_module(path.parent, path.name)):
         raise ConfigError(f"{path} is Python code, so name the Agent or the list in it, as in {path}:agent")
+    if os.path.exists(path) or path.suffix.lower() in _FILE_SUFFIXES or names_code(path):
+        return
+    if ":" in path.name:
+        raise ConfigError(f"{path} is neither a file nor module:attribute, such as my_agents:clerk")
+    module, _, attribute = path.name.rpartition(".")
+    if _is_module(path.parent, module):
+        spec = path.with_name(f"{module}:{attribute}")
+        raise ConfigError(f"There is no file {path}. To name an Agent in code, use a colon: {spec}")
+
+
+def _is_module(folder: Path, name: str) -> bool:
+    file = os.path.join(folder, name.replace(".", os.sep))
+    return all(name.split(".")) and (os.path.isfile(f"{file}.py") or os.path.isfile(f"{file}/__init__.py"))
 
 
 def put_on_path(folder: Path) -> None:
@@ -86,7 +98,8 @@ def collect(given: object) -> dict[str, Agent]:
     agents: dict[str, Agent] = {}
     for agent in pending:
         if not isinstance(agent, Agent):
-            raise ConfigError(f"Expected a celeriac.Agent or a list of them, not {type(agent).__name__}")
+            kind = f"the class {agent.__name__}" if isinstance(agent, type) else type(agent).__name__
+            raise ConfigError(f"Expected a celeriac.Agent or a list of them, not {kind}")
         if agent.id not in agents:
             agents[agent.id] = agent
             pending += agent._team

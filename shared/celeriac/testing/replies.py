@@ -31,6 +31,10 @@ class Call:
     arguments: Mapping[str, Any] | str = "{}"
     id: str | None = None
 
+    def __post_init__(self) -> None:
+        if callable(self.name):
+            raise TypeError("A Call takes the tool's name as text, not the tool itself")
+
 
 @dataclass(frozen=True)
 class Reply:
