@@ -7,8 +7,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from celeriac._support.bounds import MAX_CALLS_PER_TURN, MAX_HISTORY_CHARS, MAX_HISTORY_MESSAGES
-from celeriac._support.textfiles import json_problem, read_text
+from celeriac._support.bounds import (
+    MAX_CALLS_PER_TURN,
+    MAX_HISTORY_CHARS,
+    MAX_HISTORY_MESSAGES,
+    MAX_HISTORY_VALUES,
+)
+from celeriac._support.textfiles import (
+    count_json_values,
+    has_more_json_values,
+    json_problem,
+    read_text,
+    within_memory,
+)
 from celeriac.errors import InputError
 from celeriac.messages import Message, Reasoning, Role, ToolCall
 
@@ -28,6 +39,10 @@ _IMPORTED = "imported"
 _MAX_DEPTH = 100
 # JSON takes up to six bytes to escape a character.
 _MAX_FILE_BYTES = 6 * MAX_HISTORY_CHARS
+_LIMITS = (
+    f"The limit for a history is {MAX_HISTORY_MESSAGES:,} messages, {MAX_HISTORY_CHARS:,} characters "
+    f"and {MAX_HISTORY_VALUES:,} JSON values"
+)
 _KINDS: dict[type, tuple[str, Any]] = {
     str: ("text", str),
     bool: ("true or false", bool),
@@ -46,6 +61,10 @@ def from_openai(history: Sequence[Mapping[str, Any]], prefix: str) -> list[Messa
         raise InputError(f"history must be a list of messages, not {type(history).__name__}")
     if len(history) > MAX_HISTORY_MESSAGES:
         raise InputError(f"history has {len(history):,} messages; the limit is {MAX_HISTORY_MESSAGES:,}")
+    return within_memory(lambda: _convert(history, prefix), "history", _LIMITS)
+
+
+def _convert(history: Sequence[Mapping[str, Any]], prefix: str) -> list[Message]:
     reader = _Reader(prefix)
     messages: list[Message] = []
     batch = _Batch(0, 0, ())
@@ -102,6 +121,7 @@ class _Reader:
         self._prefix = prefix
         self._calls = 0
         self._room = MAX_HISTORY_CHARS
+        self._values_left = MAX_HISTORY_VALUES
 
     def message(self, entry: Any) -> Message:
         if not isinstance(entry, Mapping) and hasattr(entry, "model_dump"):
@@ -166,7 +186,7 @@ class _Reader:
         if not isinstance(function.get("arguments"), str):
             arguments = self._json(function, "arguments") or {}
         elif (text := self._get(function, "arguments", str)).strip():
-            parsed = _parse_arguments(text)
+            parsed = self._parse(text)
             arguments, malformed = ({}, text) if parsed is None else (parsed, malformed)
         self._calls += 1
         execution_id = f"{self._prefix}-h{self._calls}"
@@ -214,9 +234,15 @@ class _Reader:
         except (TypeError, ValueError, RecursionError) as error:
             raise _Refused(f"{key} is not JSON data: {error}") from None
         self._spend(len(text))
-        if (copy := _parse_arguments(text)) is None:
+        if (copy := self._parse(text)) is None:
             raise _Refused(f"{key} is nested deeper than the limit of {_MAX_DEPTH} levels")
         return copy
+
+    def _parse(self, text: str) -> dict[str, Any] | None:
+        self._values_left -= count_json_values(text, self._values_left)
+        if self._values_left < 0:
+            raise _Refused(f"the history passes the limit of {MAX_HISTORY_VALUES:,} JSON values here")
+        return _parse_arguments(text)
 
     def _spend(self, chars: int) -> None:
         self._room -= chars
@@ -282,7 +308,13 @@ def _given(**values: Any) -> dict[str, Any]:
 
 def read_history(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     """The messages in a JSON array, an object with `messages`, or JSON Lines."""
+    return within_memory(lambda: _read_messages(path), str(path), _LIMITS)
+
+
+def _read_messages(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     text = read_text(path, _MAX_FILE_BYTES)
+    if has_more_json_values(text, MAX_HISTORY_VALUES):
+        raise InputError(f"{path} holds too many JSON values. {_LIMITS}")
     decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     space = re.compile(r"[\s\ufeff]*")
     messages: list[Any] = []

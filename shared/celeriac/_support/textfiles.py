@@ -3,6 +3,10 @@
 import codecs
 import json
 import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
 
 from celeriac.errors import InputError
 
@@ -15,6 +19,11 @@ _MARKS = (
 )
 _SAMPLE_BYTES = 4096
 _BLOCK_BYTES = 1024 * 1024
+# Outside strings, a comma or an opening bracket comes before each value of a list or an object.
+_TO_NEXT_VALUE = r'(?:[^",\[{]++|"(?:[^"\\\n]++|\\.)*+"|\[\]|\{\})*+[,\[{]'
+_STRIDES = [(step, re.compile(f"(?:{_TO_NEXT_VALUE}){{{step}}}")) for step in (1000, 1)]
+
+_T = TypeVar("_T")
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
@@ -28,10 +37,10 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes")
-    return decode_text(bytes(data), str(path))
+    return decode_text(data, str(path))
 
 
-def decode_text(data: bytes, source: str) -> str:
+def decode_text(data: bytes | bytearray, source: str) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, without the byte-order mark and with `\\n` ending each line.
 
     Code pages are refused, not guessed: the same byte is a different letter in each.
@@ -49,6 +58,33 @@ def decode_text(data: bytes, source: str) -> str:
     return _unix_lines(text.lstrip("\ufeff"))
 
 
+def count_json_values(text: str, limit: int) -> int:
+    """How many values the lists and objects in `text` hold. Counting stops soon after `limit`.
+
+    Parsed, a value takes up to fifty times the room of its text, so a size in bytes does not bound memory.
+    """
+    count = position = 0
+    for step, pattern in _STRIDES:
+        while count <= limit and (found := pattern.match(text, position)):
+            count += step
+            position = found.end()
+    return count
+
+
+def has_more_json_values(text: str, limit: int) -> bool:
+    """Whether `text` passes the limit. Most texts are too short or too plain to need an exact count."""
+    if len(text) <= limit or sum(map(text.count, ",[{")) <= limit:
+        return False
+    return count_json_values(text, limit) > limit
+
+
+def within_memory(read: Callable[[], _T], source: str, limits: str) -> _T:
+    """What `read` returns, or `InputError` if a cap on memory stops it before a limit of ours can."""
+    with suppress(MemoryError):  # Raising outside the handler lets go of all that was read.
+        return read()
+    raise InputError(f"{source} is too large for this process's memory limit. {limits}")
+
+
 def json_problem(error: json.JSONDecodeError) -> str:
     """Why a text is not JSON, with the habits of hand-written files named."""
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
@@ -64,7 +100,7 @@ def json_problem(error: json.JSONDecodeError) -> str:
     return f"not valid JSON at column {error.colno}: {cause}"
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytes | bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

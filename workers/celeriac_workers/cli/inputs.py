@@ -1,15 +1,25 @@
 """Reads prompts and batches of jobs."""
 
 import json
+import re
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from celeriac._support.bounds import MAX_PROMPT_CHARS, MIB
+from celeriac._support.bounds import (
+    MAX_BATCH_JOBS,
+    MAX_BATCH_VALUES,
+    MAX_HISTORY_MESSAGES,
+    MAX_HISTORY_VALUES,
+    MAX_PROMPT_CHARS,
+    MIB,
+)
 from celeriac._support.checks import check_text
-from celeriac._support.textfiles import decode_text, read_text
+from celeriac._support.textfiles import decode_text, has_more_json_values, read_text, within_memory
 from celeriac.errors import InputError
 from celeriac.submission import Submission
 
@@ -18,6 +28,13 @@ Job = dict[str, Any]
 
 MAX_BATCH_BYTES = 256 * MIB
 _MAX_PROMPT_BYTES = 4 * MAX_PROMPT_CHARS + 4
+_MAX_ERROR_CHARS = 1000
+_LIMITS = (
+    f"The limit for a batch is {MAX_BATCH_JOBS:,} jobs, {MAX_BATCH_BYTES:,} bytes and {MAX_BATCH_VALUES:,} "
+    f"JSON values, and for a prompt {MAX_PROMPT_CHARS:,} characters. Nothing was submitted"
+)
+# A line from its first mark on. Files that were joined keep each one's byte-order mark.
+_FILLED_LINE = re.compile(r"[^\s\ufeff].*")
 _FIELDS = ("prompt", "agent_id", "session_id", "idempotency_key", "history", "limits")
 _SPELLINGS = {name.replace("_", ""): name for name in _FIELDS} | {
     "agent": "agent_id",
@@ -37,12 +54,18 @@ def read_prompt(prompt: str | None, file: Path | None) -> str:
 
 def read_batch(path: Path, defaults: Job) -> list[tuple[int, Job]]:
     """The jobs in a JSON Lines file, with their line numbers. One bad line refuses them all."""
+    return within_memory(lambda: _read_jobs(path, defaults), _name(path), _LIMITS)
+
+
+def _read_jobs(path: Path, defaults: Job) -> list[tuple[int, Job]]:
+    batch = _read(path, MAX_BATCH_BYTES)
+    if any(islice(_FILLED_LINE.finditer(batch), MAX_BATCH_JOBS, None)):
+        raise InputError(f"{_name(path)} holds too many jobs. {_LIMITS}")
+    if has_more_json_values(batch, MAX_BATCH_VALUES):
+        raise InputError(f"{_name(path)} holds too many JSON values. {_LIMITS}")
     jobs: list[tuple[int, Job]] = []
     keys: dict[str, int] = {}
-    for number, text in enumerate(_read(path, MAX_BATCH_BYTES).split("\n"), 1):
-        # Files that were joined keep each one's byte-order mark.
-        if not (text := text.lstrip("\ufeff").strip()):
-            continue
+    for number, text in _numbered_lines(batch):
         job = dict(defaults)
         if key := job["idempotency_key"]:
             job["idempotency_key"] = f"{key}:{len(jobs) + 1}"
@@ -52,14 +75,29 @@ def read_batch(path: Path, defaults: Job) -> list[tuple[int, Job]]:
             if (key := job["idempotency_key"]) and keys.setdefault(key, number) != number:
                 raise InputError(f"line {keys[key]} has the same idempotency key, so this job would not run")
         except InputError as error:
-            raise InputError(f"{_name(path)}, line {number}: {error}. Nothing was submitted") from None
+            problem = str(error)[:_MAX_ERROR_CHARS]  # It may quote a key of any length.
+            raise InputError(f"{_name(path)}, line {number}: {problem}. Nothing was submitted") from None
         jobs.append((number, job))
     if not jobs:
         raise InputError(f"{_name(path)} holds no jobs")
     return jobs
 
 
+def _numbered_lines(batch: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, one at a time: a list of them all could be far larger than the text."""
+    number, position = 1, 0
+    for line in _FILLED_LINE.finditer(batch):
+        number += batch.count("\n", position, line.start())
+        position = line.end()
+        yield number, line[0].rstrip()
+
+
 def _parse(text: str) -> Job:
+    if has_more_json_values(text, MAX_HISTORY_VALUES):
+        raise InputError(
+            f"the job passes the limit of {MAX_HISTORY_VALUES:,} JSON values "
+            f"(a history holds up to {MAX_HISTORY_MESSAGES:,} messages)"
+        )
     form = 'Each line is one job, such as {"prompt": "..."}'
     try:
         entry = json.loads(text, object_pairs_hook=_unique)
