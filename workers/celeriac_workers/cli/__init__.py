@@ -4,21 +4,38 @@ import io
 import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from functools import wraps
+from typing import Annotated, Any
 
 import typer
 
 from celeriac.errors import CeleriacError
 from celeriac_workers.cli import control, jobs, project, services, views
 from celeriac_workers.cli.output import report
+from celeriac_workers.platforms import require_posix
+
+
+def _starting_workers(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, which refuses at once on a system where workers cannot run."""
+
+    @wraps(command)
+    def checked(**arguments: Any) -> None:
+        require_posix(
+            f"`celeriac {command.__name__}` starts workers, so it",
+            "From here, set CELERIAC_REDIS_URL and send jobs with `celeriac submit`",
+        )
+        command(**arguments)
+
+    return checked
+
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    jobs.demo,
+    _starting_workers(jobs.demo),
     project.init,
     project.check,
-    jobs.run,
-    services.up,
-    services.worker,
+    _starting_workers(jobs.run),
+    _starting_workers(services.up),
+    _starting_workers(services.worker),
     services.flower,
     services.metrics,
     services.health,

@@ -4,7 +4,6 @@ Any worker that has an agent's id may take its steps. So where the job's agent c
 worker's of that id, the job runs under an id of its own, which the other workers pass on.
 """
 
-import fcntl
 import os
 import secrets
 import socket
@@ -113,6 +112,8 @@ class Staff(ExitStack):
 
     def _is_first(self) -> bool:
         """Settles which of two commands that start together in one home keeps the plain id."""
+        import fcntl  # Not at the top: `init` uses this module on Windows too.
+
         try:
             lock = self.enter_context((data_folder(self._settings) / "run.lock").open("a"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
