@@ -190,7 +190,7 @@ def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_la
     wait_until(lambda: trio.replica.get("mark"))
 
     trio.replica.config_set("masterauth", "cut off")
-    trio.master.client_kill_filter(_type="replica")
+    trio.master.execute_command("CLIENT KILL TYPE replica")
     lost = lab.client.submit("plain", "echo text=lost")
     trio.kill_master()
     lab.open_gate("failover")

@@ -41,6 +41,12 @@ stand_ins: WeakValueDictionary[str, StandIn] = WeakValueDictionary()
 """By the URL that reaches each."""
 
 
+def checks_host_name(address: Address) -> bool:
+    """Whether a TLS certificate must name the host. Left to itself, redis-py 5 would accept any name."""
+    verifies = address.options.get("ssl_cert_reqs") != "none"
+    return verifies and bool(address.options.get("ssl_check_hostname", True))
+
+
 def _pool(library: Any, address: Address) -> Any:
     """A pool of `redis` or `redis.asyncio`, used only to make connections and to ask Sentinel."""
     options = {**_DEFAULTS, **address.options, "decode_responses": False, "max_connections": 2**31}
@@ -52,6 +58,8 @@ def _pool(library: Any, address: Address) -> Any:
         del options["socket_keepalive"]
         pool = library.ConnectionPool(connection_class=library.UnixDomainSocketConnection, **options)
     else:
+        if address.tls:
+            options["ssl_check_hostname"] = checks_host_name(address)
         kind = library.SSLConnection if address.tls else library.Connection
         pool = library.ConnectionPool(connection_class=kind, **options)
     try:
@@ -128,6 +136,13 @@ def _worth_repeating(error: exceptions.RedisError, reused: bool) -> bool:
     return reused and (isinstance(error, exceptions.ConnectionError) or _is_passing(error))
 
 
+def _is_connected(connection: Any) -> bool:
+    try:
+        return bool(connection.is_connected)
+    except AttributeError:  # The blocking connections of older redis-py have only their socket.
+        return connection._sock is not None
+
+
 class Connection(_Base):
     """Safe to share between threads, and to use after a fork."""
 
@@ -155,10 +170,10 @@ class Connection(_Base):
     def _send(self, command: Command) -> Any:
         connection = self._take()
         try:
-            if self.address.sentinels and connection.is_connected:
+            if self.address.sentinels and _is_connected(connection):
                 self._follow_master(connection)
             while True:
-                reused = connection.is_connected
+                reused = _is_connected(connection)
                 try:
                     # Left to `send_command`, a Sentinel connection would skip discovery and go to localhost.
                     if not reused:
@@ -169,6 +184,7 @@ class Connection(_Base):
                     if _is_passing(error):
                         connection.disconnect()
                     elif isinstance(error, exceptions.TimeoutError):
+                        connection.disconnect()  # Sentinel's would stay open, with a reply still to come.
                         self.close()  # The server may be gone, and each idle connection would wait as long.
                     if not _worth_repeating(error, reused):
                         raise
