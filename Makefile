@@ -7,7 +7,7 @@ TEST = .venv-test/bin
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-live lint chaos bench
+.PHONY: demo test test-live test-floor lint chaos bench
 .PRECIOUS: .venv-%/.ready
 
 demo: .venv-demo/.ready
@@ -21,6 +21,12 @@ test: .venv-test/.ready
 # Adds a small real model, whose tests are skipped otherwise.
 test-live: .venv-test/.live
 	$(MAKE) test
+
+# The end-to-end tests on the oldest Celery, kombu and redis-py that are supported.
+FLOOR_TESTS = tests/celery_app tests/faults/test_redis_access.py tests/faults/test_redis_outages.py \
+	tests/faults/test_shutdown.py tests/jobs/test_client.py tests/jobs/test_roles.py tests/jobs/test_tool_calls.py
+test-floor: .venv-floor/.ready
+	.venv-floor/bin/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(or $(ARGS),$(FLOOR_TESTS))
 
 lint: .venv-test/.ready
 	$(TEST)/ruff check .
@@ -37,6 +43,14 @@ bench: .venv-test/.ready
 .venv-%/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python $(INSTALL) --editable '.$(EXTRAS_$*)'
+	touch $@
+
+# The floor's versions take the place of the pinned ones.
+.venv-floor/.ready: pyproject.toml constraints.txt constraints-floor.txt | .venv-test/.ready
+	$(PYTHON) -m venv --without-pip .venv-floor
+	awk -F== '!seen[$$1]++' constraints-floor.txt constraints.txt > .venv-floor/constraints.txt
+	$(TEST)/uv pip install --quiet --python .venv-floor/bin/python --editable '.[test]' \
+		--constraint .venv-floor/constraints.txt
 	touch $@
 
 .venv-test/.live: .venv-test/.ready

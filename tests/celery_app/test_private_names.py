@@ -25,6 +25,8 @@ PRIVATE_NAMES = {
     "all_total_count",
     "Panel",
     "new_missing",
+    "_group_buffer",
+    "call_soon",
 }
 PUBLIC_MODULES = {"celery", "celery.exceptions", "celery.schedules", "kombu", "kombu.exceptions"}
 
@@ -54,16 +56,20 @@ def test_every_patch_applies_to_the_installed_versions(make_lab):
     assert [patch.name for patch in private.PATCHES if f"Using {patch.name}." not in log] == []
 
 
+# Some patches are tried only where another has applied, so no one worker can lack them all.
 @pytest.mark.parametrize(
-    "kept, unreached",
-    [("_brpop_start _queue_cycle", "batched pops"), ("conn_or_acquire", "the broker's own Redis client")],
+    "kept, spared",
+    [
+        ({"_brpop_start"}, {"batched pops", "the watch on pops", "the safe flush of events"}),
+        ({"conn_or_acquire", "buffer_limit"}, {"the broker's own Redis client", "batched events"}),
+    ],
 )
-def test_without_the_names_a_worker_says_so_once_and_finishes_a_job(make_lab, tmp_path, kept, unreached):
+def test_without_the_names_a_worker_says_so_once_and_finishes_a_job(make_lab, tmp_path, kept, spared):
     for package in (celery, kombu):
-        copy_with_other_names(package, PRIVATE_NAMES - set(kept.split()), tmp_path)
+        copy_with_other_names(package, (PRIVATE_NAMES | {"apply_async"}) - kept, tmp_path)
     log = log_of_a_job(make_lab([PLAIN], env={"PYTHONPATH": f"{tmp_path}{os.pathsep}{REPOSITORY}"}))
     lines = {patch.name: log.count(f"Going without {patch.name},") for patch in private.PATCHES}
-    assert lines == {patch.name: int(patch.name != unreached) for patch in private.PATCHES}
+    assert lines == {patch.name: int(patch.name not in spared) for patch in private.PATCHES}
     assert "Traceback" not in log
 
 

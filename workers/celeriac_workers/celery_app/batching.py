@@ -21,7 +21,7 @@ class EventBatches(bootsteps.StartStopStep):  # type: ignore[misc]
     def start(self, consumer: Any) -> None:
         dispatcher = consumer.event_dispatcher
         if dispatcher and private.hold_events(dispatcher, _MOST_EVENTS):
-            self._timer = consumer.timer.call_repeatedly(_EVENT_SECONDS, dispatcher.flush)
+            self._timer = consumer.timer.call_repeatedly(_EVENT_SECONDS, private.flush_events, (dispatcher,))
 
     def stop(self, consumer: Any) -> None:
         if self._timer:
@@ -29,7 +29,7 @@ class EventBatches(bootsteps.StartStopStep):  # type: ignore[misc]
             self._timer = None
             if dispatcher := consumer.event_dispatcher:
                 private.hold_events(dispatcher, 1)  # Steps that end during a shutdown still report.
-                dispatcher.flush()
+                private.flush_events(dispatcher)
 
     shutdown = stop
 

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,9 @@ from celery import Celery, bootsteps, signals
 from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError
 from celeriac.settings import ROLES
-from celeriac_workers.celery_app import private
-from celeriac_workers.celery_app.broker import hide_secrets_from_inspection, queue_named
+from celeriac_workers.celery_app import fitting, private
+from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
+from celeriac_workers.celery_app.old_versions import Workarounds
 from celeriac_workers.celery_app.tasks import add_tasks
 
 if TYPE_CHECKING:
@@ -28,6 +30,16 @@ def queues_for(runtime: "Runtime", role: str) -> list[str]:
     return [runtime.settings.queue(name) for name in dict.fromkeys(names)]
 
 
+@contextmanager
+def _exit_on_error() -> Iterator[None]:
+    """A mistake in the configuration ends the worker with one line."""
+    try:
+        yield
+    except CeleriacError as error:
+        print(f"Error: {redact(str(error))}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
 def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     """Add the tasks and boot steps. The agents file is loaded only when a worker starts."""
     runtime = cache(load)
@@ -37,7 +49,16 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
         runtime().replace_process = lambda: os._exit(1)
 
     options: dict[str, Any] = {}
-    signals.celeryd_init.connect(lambda **details: options.update(details["options"]), weak=False)
+
+    def before_queues_are_chosen(instance: Any, **details: Any) -> None:
+        if instance.app is not app:
+            return
+        options.update(details["options"])
+        if options.get("queues") and not app.conf.task_create_missing_queues:
+            with _exit_on_error():
+                fitting.define_queues(app, queues_for(runtime(), "all"))
+
+    signals.celeryd_init.connect(before_queues_are_chosen, weak=False)
 
     class Steps(bootsteps.StartStopStep):  # type: ignore[misc]
         """Lives as long as the worker, so that it sweeps even while the broker is away."""
@@ -47,22 +68,19 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
             from celeriac_workers.celery_app.lost_processes import watch_pool
             from celeriac_workers.celery_app.upkeep import Upkeep
 
-            try:
+            with _exit_on_error():
                 loaded = runtime()
-            except CeleriacError as error:
-                print(f"Error: {redact(str(error))}", file=sys.stderr)
-                raise SystemExit(2) from None
-            excluded = options.get("exclude_queues") or ()
-            if isinstance(excluded, str):
-                excluded = excluded.split(",")
-            for name in queues_for(loaded, "all"):
-                if not options.get("queues") and name not in excluded:
-                    app.amqp.queues.select_add(queue_named(app, name))
+                queues = queues_for(loaded, "all")
+                fitting.select_queues(app, queues, options)
+                takes_steps = fitting.check_queues(app, loaded.settings, queues)
+                if takes_steps:
+                    fitting.check_settings(app)
+            fitting.exempt_steps(worker)
             hide_secrets_from_inspection()
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
                 watch_pool(loaded)
-            worker.celeriac_upkeep = Upkeep(loaded, worker)
+            worker.celeriac_upkeep = Upkeep(loaded, worker, takes_steps)
 
         def create(self, worker: Any) -> "Upkeep":
             upkeep: Upkeep = worker.celeriac_upkeep
@@ -71,7 +89,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     # Celery orders boot steps by their needs, and starts the consumer, which never returns, last.
     Steps.requires = ("celery.worker.components:Pool",)
     app.steps["worker"].add(Steps)
-    app.steps["consumer"].add(Pulse)
+    app.steps["consumer"].update((Pulse, Workarounds))
 
 
 class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]

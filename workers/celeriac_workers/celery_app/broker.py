@@ -9,6 +9,7 @@ from celery import Celery
 
 from celeriac._support.redaction import MASK, keep_url_secret, redact
 from celeriac.settings import Settings
+from celeriac.store.connection import checks_host_name
 from celeriac.store.urls import Address, parse
 from celeriac_workers.celery_app import private
 
@@ -41,6 +42,7 @@ def broker_config(settings: Settings) -> dict[str, Any]:
         tls = {name: value for name, value in address.options.items() if name.startswith("ssl_")}
         config["broker_use_ssl"] = {
             **tls,
+            "ssl_check_hostname": checks_host_name(address),
             "ssl_cert_reqs": _CERT_REQS[tls.get("ssl_cert_reqs", "required")],
         }
     return config
@@ -67,17 +69,18 @@ def queue_named(app: Celery, name: str) -> Any:
 
 
 def reads_store_directly(app: Celery, address: Address) -> bool:
-    """Whether the app's queues are the very lists that commits push to. If not, a relay must carry them over."""
-    if (app.conf.broker_transport_options or {}).get("global_keyprefix"):
-        return False
+    """Whether the settings alone show that the app's queues are the lists that commits push to.
+
+    If they do not, the relay finds out by trying.
+    """
     with app.connection_for_read() as theirs, app.connection_for_read(_kombu_url(address)) as ours:
-        if theirs.transport.driver_type != "redis":
+        options = theirs.transport_options
+        if theirs.transport.driver_type != "redis" or options.get("global_keyprefix"):
             return False
-        if address.sentinels:
-            return bool(theirs.transport_options.get("master_name") == address.master) and _db(theirs) == _db(
-                ours
-            )
-        return _server(theirs) == _server(ours) and _db(theirs) == _db(ours)
+        # Only the messages of priority 0 are kept under the queue's plain name.
+        if 0 not in (options.get("priority_steps") or [0]):
+            return False
+        return options.get("master_name", "") == address.master and _place(theirs) == _place(ours)
 
 
 @cache
@@ -96,9 +99,8 @@ def _masked(value: Any) -> Any:
     return redact(value) if isinstance(value, str) else value
 
 
-def _server(connection: Any) -> tuple[str, int]:
-    host = (connection.hostname or "localhost").replace("127.0.0.1", "localhost")
-    return host, connection.port or 6379
+def _place(connection: Any) -> tuple[str, int, str]:
+    return connection.hostname or "localhost", connection.port or 6379, _db(connection)
 
 
 def _db(connection: Any) -> str:

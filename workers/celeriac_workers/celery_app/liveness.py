@@ -7,20 +7,35 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from celeriac.results import Overview, WorkerInfo
+from celeriac.settings import Settings
 from celeriac_workers.celery_app import private
 
 
 class Liveness:
-    def __init__(self, worker: Any, lease_seconds: float) -> None:
+    """What one worker reports of itself.
+
+    Args:
+        worker: Celery's.
+        settings: The deployment's.
+    """
+
+    def __init__(self, worker: Any, settings: Settings) -> None:
         self._worker = worker
-        self._patience = lease_seconds
-        self.interval = min(lease_seconds / 4, 1.0)
+        self._prefix = settings.queue("")
+        # That pool runs tasks on the event loop, which cannot beat meanwhile.
+        self._is_solo = worker.pool_cls.__module__.endswith(".solo")
+        self._patience = settings.lease_seconds
+        self.interval = min(settings.lease_seconds / 4, 1.0)
         self._queues: tuple[str, ...] = ()
         self._beat_at = self._worked_at = time.monotonic()
         self._accepted = 0
 
     def beat(self, queues: Sequence[str]) -> None:
         self._queues, self._beat_at = tuple(queues), time.monotonic()
+
+    def has_our_queues(self) -> bool:
+        """Whether any queue that the worker consumes now is the deployment's."""
+        return any(name.startswith(self._prefix) for name in self._queues)
 
     def describe(self, overview: Callable[[], Overview]) -> WorkerInfo:
         """It consumes if its event loop turns, and it does not sit idle beside work in its own queues."""
@@ -35,7 +50,9 @@ class Liveness:
             queue.name in self._queues and queue.oldest_wait > 2 * self._patience
             for queue in overview().queues
         )
-        consuming = bool(self._queues) and now - self._beat_at < self._patience and not ignores_work
+        if self._is_solo and active:
+            self._beat_at = now
+        consuming = self.has_our_queues() and now - self._beat_at < self._patience and not ignores_work
         return WorkerInfo(
             self._worker.hostname,
             socket.gethostname(),

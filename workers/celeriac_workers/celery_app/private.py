@@ -4,10 +4,13 @@ Any release of theirs may change these names. So each function first checks for 
 without that leaves Celery's own behaviour in place and logs one line.
 """
 
+import contextlib
 import json
 import logging
+import socket
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import import_module
@@ -17,6 +20,7 @@ from typing import Any
 
 import celery
 import kombu
+from redis.exceptions import ConnectionError as RedisConnectionError
 
 logger = logging.getLogger("celeriac")
 
@@ -29,17 +33,27 @@ class Patch:
         name: What the log calls it.
         needs: The attributes that it uses, as dotted paths from the object that it is given.
         otherwise: What a user loses without it.
+        needed: False for a workaround whose fault the installed version does not have.
     """
 
     name: str
     needs: tuple[str, ...]
     otherwise: str
+    needed: bool = True
 
     def fits(self, target: object) -> bool:
-        """Whether `target` has all that the patch needs. Each outcome is logged once."""
+        """Whether to patch `target`. Each outcome is logged once."""
+        if not self.needed:
+            return False
         missing = tuple(path for path in self.needs if not _has(target, path))
         _log_outcome(self, missing)
         return not missing
+
+
+def is_before_5_7(package: str) -> bool:
+    """Whether the installed "celery" or "kombu" is older than 5.7."""
+    major, minor = import_module(package).__version__.split(".")[:2]
+    return (int(major), int(minor)) < (5, 7)
 
 
 def _has(target: object, path: str) -> bool:
@@ -143,12 +157,140 @@ _BATCHED_EVENTS = Patch(
 
 
 def hold_events(dispatcher: Any, most: int) -> bool:
-    """Keep task events until `dispatcher.flush()`, or until `most` wait. Returns whether they are kept."""
+    """Keep task events until `flush_events`, or until `most` wait. Returns whether they are kept."""
     if not _BATCHED_EVENTS.fits(dispatcher) or not dispatcher.buffer_group:
         return False
     dispatcher.on_send_buffered = None
     dispatcher.buffer_limit = most
     return True
+
+
+_SAFE_FLUSH = Patch(
+    "the safe flush of events",
+    ("_group_buffer", "_publish", "mutex", "producer"),
+    "Flower may miss some task events",
+    needed=is_before_5_7("celery"),
+)
+
+
+def flush_events(dispatcher: Any) -> None:
+    """Send the events that wait.
+
+    Before 5.7 Celery's own flush sends empty batches, and drops what threads add while it sends.
+    """
+    if not _SAFE_FLUSH.fits(dispatcher):
+        dispatcher.flush()
+        return
+    dispatcher.flush(groups=False)
+    with dispatcher.mutex:
+        for group, events in list(dispatcher._group_buffer.items()):
+            if batch := events[:]:
+                del events[: len(batch)]
+                dispatcher._publish(batch, dispatcher.producer, f"{group}.multi")
+
+
+_WAKE_UPS = Patch(
+    "wake-ups of the event loop",
+    ("call_soon",),
+    "a busy worker with the threads pool pauses between steps",
+    needed=is_before_5_7("kombu"),
+)
+
+
+def wake_loop_for_callbacks(hub: Any) -> socket.socket | None:
+    """Return a socket that becomes readable when another thread hands the event loop a callback.
+
+    Before 5.7 the loop sleeps on, so a finished step is not acknowledged and its slot stays empty.
+    """
+    if not _WAKE_UPS.fits(hub):
+        return None
+    alarm, bell = socket.socketpair()
+    bell.setblocking(False)
+    call_soon = hub.call_soon
+
+    def call_soon_and_wake(*args: Any) -> Any:
+        promise = call_soon(*args)
+        if threading.current_thread() is not threading.main_thread():
+            with contextlib.suppress(BlockingIOError):  # Full of wake-ups already.
+                bell.send(b"!")
+        return promise
+
+    hub.call_soon = call_soon_and_wake
+    return alarm
+
+
+_POP_WATCH = Patch(
+    "the watch on pops",
+    ("_brpop_start", "_in_poll", "active_queues", "client.connection", "qos.can_consume"),
+    "the worker may stop consuming after it loses a connection to Redis",
+    needed=is_before_5_7("kombu"),
+)
+_SILENT_CHECKS = 10
+
+
+def watch_pops(channel: Any) -> Callable[[], None] | None:
+    """Return a check for the event loop to run each second. Its error makes Celery reconnect.
+
+    Before 5.7 kombu stops polling for good if redis-py replaces a connection, waits for ever on one
+    that has gone silent, and spins if Redis closes an idle one while the worker is full.
+    """
+    if not _POP_WATCH.fits(channel):
+        return None
+    pop_seconds = getattr(channel, "brpop_timeout", 1)
+    start_pop = channel._brpop_start
+    # Checks are counted, not seconds, since the solo pool stops the loop while a task runs.
+    silent_checks = 0
+
+    def start_and_note() -> None:
+        nonlocal silent_checks
+        silent_checks = 0
+        start_pop()
+
+    def check() -> None:
+        nonlocal silent_checks
+        connection = channel.client.connection
+        if connection is None or not channel.active_queues:
+            return
+        if channel.qos.can_consume():
+            silent_checks += 1
+        elif not channel._in_poll:
+            connection.send_command("PING")
+            connection.read_response()
+        if pop_seconds and silent_checks > pop_seconds + _SILENT_CHECKS:
+            connection.disconnect()  # Or closing the channel would wait for the reply.
+            raise RedisConnectionError(f"No reply from the broker for {silent_checks} s")
+
+    channel._brpop_start = start_and_note
+    return check
+
+
+_NO_TIME_LIMITS = Patch(
+    "the exemption from time limits",
+    ("time_limit", "soft_time_limit", "pool_cls.apply_async"),
+    "steps that outlast the app's task_time_limit or task_soft_time_limit are killed",
+)
+
+
+def lift_time_limits(worker: Any, task_names: Collection[str]) -> None:
+    """Keep the worker's default time limits for all tasks but these. Call it before the pool is made.
+
+    A task cannot opt out of the pool's default. A very long limit of its own would leave a timer in
+    memory for that long, for each step.
+    """
+    if not _NO_TIME_LIMITS.fits(worker) or not (worker.time_limit or worker.soft_time_limit):
+        return
+    defaults = {"timeout": worker.time_limit, "soft_timeout": worker.soft_time_limit}
+    stock = worker.pool_cls
+
+    def apply_async(pool: Any, target: Any, args: Any = None, *more: Any, **options: Any) -> Any:
+        if not args or args[0] not in task_names:
+            options.update({name: options.get(name) or limit for name, limit in defaults.items()})
+        return stock.apply_async(pool, target, args, *more, **options)
+
+    # Celery tells pools apart by their module.
+    members = {"apply_async": apply_async, "__module__": stock.__module__}
+    worker.pool_cls = type(stock.__name__, (stock,), members)
+    worker.time_limit = worker.soft_time_limit = None
 
 
 _NO_RESTORE = Patch(
@@ -241,4 +383,5 @@ def filter_replies(commands: tuple[str, ...], change: Callable[[Any], Any]) -> N
         handlers[name] = filtered(handlers[name])
 
 
-PATCHES = tuple(value for value in list(globals().values()) if isinstance(value, Patch))
+PATCHES = tuple(value for value in list(globals().values()) if isinstance(value, Patch) and value.needed)
+"""Those that the installed versions call for."""

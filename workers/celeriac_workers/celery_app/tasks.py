@@ -11,6 +11,16 @@ if TYPE_CHECKING:
 TASK_NAMES = ("celeriac.turn", "celeriac.tool", "celeriac.summarize", "celeriac.merge")
 """They run the same function. The names tell the kinds of step apart in Flower and in logs."""
 
+TASK_OPTIONS = {
+    "ignore_result": True,
+    "acks_late": True,
+    "acks_on_failure_or_timeout": True,
+    "rate_limit": None,
+    "time_limit": None,
+    "soft_time_limit": None,
+}
+"""A step has its own time-outs, rate limits and retries, and its result is in the store."""
+
 
 def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
     """Register the tasks with `app`. `runtime` is not called until one of them runs."""
@@ -21,4 +31,4 @@ def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
         return execute(runtime(), step_id, published)
 
     for name in TASK_NAMES:
-        app.task(name=name, ignore_result=True, acks_late=True, shared=False, typing=False)(run_step)
+        app.task(name=name, shared=False, typing=False, **TASK_OPTIONS)(run_step)

@@ -17,12 +17,20 @@ _SECONDS_FOR_HOOKS = 15
 
 
 class Upkeep:
-    """The threads beside a worker's pool."""
+    """The threads beside a worker's pool.
 
-    def __init__(self, runtime: Runtime, worker: Any) -> None:
+    Args:
+        runtime: The worker's.
+        worker: Celery's.
+        takes_steps: Whether it starts with any of our queues. If not, it is no part of the deployment
+            until it is given one.
+    """
+
+    def __init__(self, runtime: Runtime, worker: Any, takes_steps: bool) -> None:
+        self._takes_steps = takes_steps
         self._run = runtime.redis.run
         self._store = runtime.deployment
-        self.liveness = Liveness(worker, runtime.settings.lease_seconds)
+        self.liveness = Liveness(worker, runtime.settings)
         self._stopped = threading.Event()
         self._exit_if_asked = private.shutdown_check()
         direct = reads_store_directly(worker.app, runtime.redis.address)
@@ -32,8 +40,6 @@ class Upkeep:
 
     def start(self) -> None:
         self._thread.start()
-        if self._relay:
-            self._relay.start()
 
     def stop(self) -> None:
         self._stopped.set()
@@ -43,7 +49,7 @@ class Upkeep:
 
     def wait_for_broker(self) -> None:
         """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute."""
-        while self._exit_if_asked and not self._relay:
+        while self._exit_if_asked and self._takes_steps and not (self._relay and self._relay.needed):
             try:
                 self._run(self._store.overview())
             except StoreUnavailableError:
@@ -58,6 +64,11 @@ class Upkeep:
         return self.liveness.describe(lambda: self._run(self._store.overview()))
 
     def _loop(self) -> None:
+        while not (self._takes_steps or self.liveness.has_our_queues()):
+            if self._stopped.wait(self.liveness.interval):
+                return
+        if self._relay:
+            self._relay.start()
         while not self._stopped.is_set():
             self._chores.tick()
             self._stopped.wait(TICK_SECONDS)
