@@ -1,4 +1,4 @@
-"""A loopback proxy that cuts connections at the worst moment: after Redis has acted, before the reply."""
+"""Loopback proxies that lose Redis's replies, or all that their open connections carry."""
 
 import contextlib
 import socket
@@ -6,19 +6,15 @@ import threading
 from socketserver import BaseRequestHandler, ThreadingTCPServer
 
 
-class ReplyDropper(ThreadingTCPServer):
-    """Drops the reply to each script call that holds one of `words`, the first time that it sees the call."""
-
+class _Proxy(ThreadingTCPServer):
     daemon_threads = True
     block_on_close = False
     request_queue_size = 128
 
-    def __init__(self, port, words):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, port, handler):
+        super().__init__(("127.0.0.1", 0), handler)
         self.target = ("127.0.0.1", port)
         self.url = f"redis://127.0.0.1:{self.server_address[1]}/0"
-        self.words = words
-        self.dropped = set()
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -27,6 +23,44 @@ class ReplyDropper(ThreadingTCPServer):
     def __exit__(self, *_):
         self.shutdown()
         self.server_close()
+
+
+class ReplyDropper(_Proxy):
+    """Drops the reply to each script call that holds one of `words`, the first time that it sees the call."""
+
+    def __init__(self, port, words):
+        super().__init__(port, _Handler)
+        self.words = words
+        self.dropped = set()
+
+
+class Silencer(_Proxy):
+    """Passes everything on, until `silence`."""
+
+    def __init__(self, port):
+        super().__init__(port, _SilenceHandler)
+        self.era = 0
+
+    def silence(self):
+        """What is sent on the connections that are open vanishes, with no reset. Later ones work."""
+        self.era += 1
+
+
+class _SilenceHandler(BaseRequestHandler):
+    def handle(self):
+        self.era = self.server.era
+        with contextlib.suppress(OSError), socket.create_connection(self.server.target) as redis:
+            threading.Thread(target=self._pass, args=(redis, self.request), daemon=True).start()
+            self._pass(self.request, redis)
+            redis.shutdown(socket.SHUT_RDWR)
+
+    def _pass(self, source, sink):
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 20):
+                if self.era == self.server.era:
+                    sink.sendall(data)
+            if self.era == self.server.era:
+                sink.shutdown(socket.SHUT_RDWR)
 
 
 class _Handler(BaseRequestHandler):
