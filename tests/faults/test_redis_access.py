@@ -172,7 +172,7 @@ def trio(tmp_path):
         stack.enter_context(serve(tmp_path, [f"port {replica_port}", follow, *data]))
         wait_until(lambda: "online" in str(master.info("replication")))
         stack.enter_context(serve(tmp_path, watch, "--sentinel"))
-        wait_until(lambda: attempt(lambda: sentinel.sentinel_slaves("main")))
+        wait_until(lambda: attempt(lambda: sentinel.execute_command("SENTINEL SLAVES", "main")))
         # The first Sentinel in the URL is down.
         hosts = f"127.0.0.1:{free_port()},127.0.0.1:{sentinel_port}"
         url = f"redis+sentinel://{LOGIN}{hosts}/main/1?sentinel_password={SENTINEL_PASSWORD}"
@@ -202,14 +202,19 @@ def test_sentinel_failover_keeps_what_the_replica_had_and_loses_the_rest(make_la
     assert_works_and_keeps_secrets(lab)
 
 
+def port_of_master(trio):
+    # In redis-py 6.4, `sentinel_master` raises TypeError.
+    return trio.sentinel.execute_command("SENTINEL MASTER", "main")["port"]
+
+
 def test_clients_leave_the_old_master_a_second_after_a_planned_failover(trio):
     async def submit_with_both():
         async with AsyncClient(trio.url) as other:
             await other.overview()
             client.overview()
-            old = trio.sentinel.sentinel_master("main")["port"]
+            old = port_of_master(trio)
             wait_until(lambda: attempt(lambda: trio.sentinel.execute_command("SENTINEL FAILOVER main")))
-            wait_until(lambda: trio.sentinel.sentinel_master("main")["port"] != old)
+            wait_until(lambda: port_of_master(trio) != old)
             await asyncio.sleep(1.1)
             return {client.submit("plain", "Go").id, (await other.submit("plain", "Go")).id}
 
