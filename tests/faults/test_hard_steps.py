@@ -2,6 +2,7 @@
 
 import pytest
 
+from celeriac_workers.celery_app.private import is_before_5_7
 from celeriac_workers.processes.supervisor import POOLS
 from tests.faults.altered import celery_command
 from tests.faults.common import PLAIN, answer, call_the_prompt, starts
@@ -53,6 +54,7 @@ def cases(make_module_lab):
     }
 
 
+@pytest.mark.skipif(is_before_5_7("kombu"), reason="It has no unacked_restore_interval")
 def test_tool_runs_once_though_it_outlasts_five_leases_and_the_visibility_timeout(cases):
     lab, run = cases["long"]
     assert answer(run) == "once"
