@@ -3,7 +3,10 @@
 import asyncio
 import contextlib
 import os
+import re
+import threading
 import time
+from collections import deque
 from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
@@ -21,12 +24,19 @@ from celeriac.errors import (
     StoreUnavailableError,
 )
 from celeriac.store.ids import unescape
+from celeriac.store.requirements import TOO_OLD
 from celeriac.store.scripts import Command, Op, T
 from celeriac.store.urls import Address, parse
 
 _REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError, "store": StoreError}
 _PASSING = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "read only")
 _MASTER_CHECK_SECONDS = 1.0
+_PATIENCE_SECONDS = 1.0
+_IDLE_SECONDS = 3.0
+_KEPT_IDLE = 2
+_SILENT = "The connection has gone silent"
+# How Redis 6.0 answers a script's ZADD GT, and its exclusive stream range.
+_SIGNS_OF_AGE = re.compile(r"Error running script.*(syntax error|Invalid stream ID)")
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
 
 
@@ -75,6 +85,15 @@ def server_time() -> Op[float]:
     return int(seconds) + int(microseconds) / 1e6
 
 
+def _blocks_for(command: Command) -> float | None:
+    """The seconds for which a blocking read may rightly go unanswered. None for any other command."""
+    if command[0] in (b"BLPOP", b"BRPOP"):
+        return float(command[-1])
+    if command[0] == b"XREAD" and b"BLOCK" in command:
+        return int(command[command.index(b"BLOCK") + 1]) / 1000
+    return None
+
+
 class _Base:
     """Keeps its own stack of idle connections: redis-py's pool and client double the cost of a command."""
 
@@ -82,7 +101,10 @@ class _Base:
         stand_in = stand_ins.get(url)
         self.address = Address({"path": url}) if stand_in else parse(url)
         self._pool = stand_in.pool(library) if stand_in else _pool(library, self.address)
-        self._idle: list[Any] = []
+        self._idle: deque[tuple[Any, float]] = deque()
+        """Each with when it was last used, oldest first."""
+        self._networked = not stand_in
+        self._trimmer: Any = None
         self._pid = os.getpid()
         self._connected = False
         self._master_checked = 0.0
@@ -91,12 +113,30 @@ class _Base:
         return self._connected
 
     def _take(self) -> Any:
-        if self._pid != os.getpid():
-            self._idle, self._pid = [], os.getpid()
+        self._notice_fork()
         try:
-            return self._idle.pop()
+            return self._idle.pop()[0]
         except IndexError:
             return self._pool.make_connection()
+
+    def _notice_fork(self) -> None:
+        if self._pid != os.getpid():
+            self._start_afresh()
+            self._pid = os.getpid()
+
+    def _start_afresh(self) -> None:
+        self._idle, self._trimmer = deque(), None
+
+    def _has_spares(self) -> bool:
+        return self._networked and len(self._idle) > _KEPT_IDLE
+
+    def _take_unused(self) -> list[Any]:
+        """The spare connections that nothing has needed for a while."""
+        unused = []
+        with contextlib.suppress(IndexError):  # Another thread took the last.
+            while self._has_spares() and time.monotonic() - self._idle[0][1] >= _IDLE_SECONDS:
+                unused.append(self._idle.popleft()[0])
+        return unused
 
     def _master_check_is_due(self) -> bool:
         """After a planned failover the old master takes writes for ten seconds more, and they are lost."""
@@ -123,6 +163,8 @@ class _Base:
             )
         if isinstance(error, exceptions.ConnectionError | exceptions.TimeoutError) or _is_passing(error):
             return StoreUnavailableError(f"Cannot use Redis at {self.address}: {text}")
+        if _SIGNS_OF_AGE.search(text):
+            return StoreError(f"{TOO_OLD}, and the server at {self.address} seems older: {text}")
         return StoreError(f"Redis at {self.address} refused a request: {text}")
 
 
@@ -144,10 +186,24 @@ def _is_connected(connection: Any) -> bool:
 
 
 class Connection(_Base):
-    """Safe to share between threads, and to use after a fork."""
+    """Safe to share between threads, and to use after a fork.
 
-    def __init__(self, url: str) -> None:
+    Args:
+        url: Where Redis is.
+        limit: The most commands in flight at once, not counting blocking reads.
+        patience: Seconds without a reply before a connection is suspected of having gone silent.
+    """
+
+    def __init__(self, url: str, *, limit: int | None = None, patience: float = _PATIENCE_SECONDS) -> None:
         super().__init__(url, redis)
+        self._limit = limit
+        self._patience = patience
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        super()._start_afresh()
+        self._turns = threading.Semaphore(self._limit) if self._limit else None
+        self._trimming = threading.Lock()
 
     def run(self, op: Op[T]) -> T:
         try:
@@ -168,6 +224,13 @@ class Connection(_Base):
             return result
 
     def _send(self, command: Command) -> Any:
+        self._notice_fork()
+        if self._turns is None or _blocks_for(command) is not None:
+            return self._exchange(command)
+        with self._turns:
+            return self._exchange(command)
+
+    def _exchange(self, command: Command) -> Any:
         connection = self._take()
         try:
             if self.address.sentinels and _is_connected(connection):
@@ -179,6 +242,8 @@ class Connection(_Base):
                     if not reused:
                         connection.connect()
                     connection.send_command(*command, check_health=False)
+                    if reused and self._networked:
+                        self._expect_reply(connection, command)
                     reply = connection.read_response()
                 except exceptions.RedisError as error:
                     if _is_passing(error):
@@ -199,7 +264,39 @@ class Connection(_Base):
             connection.disconnect()
             raise
         finally:
-            self._idle.append(connection)
+            self._idle.append((connection, time.monotonic()))
+            if self._has_spares() and self._trimming.acquire(blocking=False):
+                threading.Thread(target=self._trim, name="redis-trim", daemon=True).start()
+
+    def _expect_reply(self, connection: Any, command: Command) -> None:
+        """Tell a silent connection from a slow server, which would keep a new connection waiting too."""
+        if connection.can_read(self._patience + (_blocks_for(command) or 0)):
+            return
+        witness = self._pool.make_connection()
+        try:
+            witness.connect()
+            witness.send_command(b"TIME", check_health=False)
+            witness.read_response()
+        except exceptions.TimeoutError:
+            if connection.can_read(0):
+                return
+            raise
+        except exceptions.RedisError:
+            return  # A full server says nothing about this connection.
+        finally:
+            witness.disconnect()
+        if not connection.can_read(self._patience):
+            self.close()  # The idle ones took the same route.
+            raise exceptions.ConnectionError(_SILENT)
+
+    def _trim(self) -> None:
+        try:
+            while self._has_spares():
+                time.sleep(_IDLE_SECONDS)
+                for connection in self._take_unused():
+                    connection.disconnect()
+        finally:
+            self._trimming.release()
 
     def _follow_master(self, connection: Any) -> None:
         if self._master_check_is_due():
@@ -246,7 +343,8 @@ class AsyncConnection(_Base):
                     if not reused:
                         await connection.connect()
                     await connection.send_command(*command, check_health=False)
-                    reply = await connection.read_response()
+                    watched = reused and self._networked
+                    reply = await (self._read(connection, command) if watched else connection.read_response())
                 except exceptions.RedisError as error:
                     await connection.disconnect(nowait=True)
                     if isinstance(error, exceptions.TimeoutError):
@@ -260,7 +358,42 @@ class AsyncConnection(_Base):
             await connection.disconnect(nowait=True)
             raise
         finally:
-            self._idle.append(connection)
+            self._idle.append((connection, time.monotonic()))
+            if self._has_spares() and (self._trimmer is None or self._trimmer.done()):
+                self._trimmer = asyncio.create_task(self._trim())
+
+    async def _read(self, connection: Any, command: Command) -> Any:
+        """The reply, unless the server answers a new connection and still not this one."""
+        reading = asyncio.create_task(connection.read_response())
+        try:
+            await asyncio.wait([reading], timeout=_PATIENCE_SECONDS + (_blocks_for(command) or 0))
+            if not reading.done() and await self._answers_anew():
+                await asyncio.wait([reading], timeout=_PATIENCE_SECONDS)
+                if not reading.done():
+                    await self.close()
+                    raise exceptions.ConnectionError(_SILENT)
+            return await reading
+        finally:
+            if reading.cancel():
+                await asyncio.wait([reading])
+
+    async def _answers_anew(self) -> bool:
+        witness = self._pool.make_connection()
+        try:
+            await witness.connect()
+            await witness.send_command(b"TIME", check_health=False)
+            await witness.read_response()
+        except exceptions.RedisError:
+            return False
+        finally:
+            await witness.disconnect(nowait=True)
+        return True
+
+    async def _trim(self) -> None:
+        while self._has_spares():
+            await asyncio.sleep(_IDLE_SECONDS)
+            for connection in self._take_unused():
+                await connection.disconnect(nowait=True)
 
     async def _follow_master(self, connection: Any) -> None:
         if self._master_check_is_due():
@@ -270,5 +403,7 @@ class AsyncConnection(_Base):
             await connection.disconnect(nowait=True)
 
     async def close(self) -> None:
+        if self._trimmer:
+            self._trimmer.cancel()
         while self._idle:
             await self._take().disconnect()

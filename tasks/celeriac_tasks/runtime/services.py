@@ -16,9 +16,10 @@ from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
 from celeriac.store.views import ViewCache
 from celeriac_tasks.runtime.agents import LoadedAgent
-from celeriac_tasks.runtime.leases import Heartbeat
+from celeriac_tasks.runtime.leases import Heartbeat, heartbeat_interval
 
 _RECONNECT_SECONDS = 0.2
+_MOST_CONNECTIONS = 16
 _ARCHIVE_PAGE = 200
 
 
@@ -28,9 +29,12 @@ class Runtime:
     ) -> None:
         self.settings = settings
         self.configs = agents
-        self.redis = redis or Connection(settings.find_redis_url())
+        self.redis = redis or Connection(settings.find_redis_url(), limit=_MOST_CONNECTIONS)
         self.deployment = DeploymentOps(settings.namespace)
-        self.heartbeat = Heartbeat(self.redis, self.deployment, settings.lease_seconds)
+        # The heartbeat waits behind no step, and leaves a silent connection within one beat.
+        patience = heartbeat_interval(settings.lease_seconds) / 2
+        renewing = redis or Connection(settings.find_redis_url(), patience=patience)
+        self.heartbeat = Heartbeat(renewing, self.deployment, settings.lease_seconds)
         self.views = ViewCache()
         self.agents = {name: LoadedAgent(agent, agents, self.archive) for name, agent in agents.items()}
         self.replace_process: Callable[[], None] | None = None

@@ -59,6 +59,22 @@ def _outlast_sigterm(**_: Any) -> None:
     signal.signal(signal.SIGTERM, lambda *_: None)
 
 
+def _check_redis(runtime: Any) -> None:
+    from celeriac.store import requirements
+    from celeriac_tasks.runtime.logs import logger
+
+    settings, address = runtime.settings, runtime.redis.address
+    # Where kombu listens for Celery's remote control.
+    channel = f"/{address.options.get('db', 0)}.{settings.namespace}.pidbox"
+    check = requirements.check(
+        settings.namespace,
+        by_sentinel=bool(address.sentinels),
+        channel=None if settings.broker_url else channel,
+    )
+    for warning in runtime.redis.run(check):
+        logger.warning(warning)
+
+
 def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
     from celery import signals
 
@@ -74,6 +90,7 @@ def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
     runtime = Runtime(Settings.from_env(), alias.apply(agents) if alias else agents)
     # The worker waits for a Redis that is down. A wrong password or a newer format ends it here.
     with contextlib.suppress(StoreUnavailableError):
+        _check_redis(runtime)
         runtime.redis.run(runtime.deployment.overview())
     settings = runtime.settings
     app = create_app(settings)
