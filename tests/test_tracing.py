@@ -5,6 +5,7 @@ import signal
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
@@ -255,5 +256,5 @@ def test_setting_that_forbids_tracing_or_is_wrong_turns_it_off(
     monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", receiver.url)
     monkeypatch.setenv(name, value)
 
-    assert spans_of(object()) is None
+    assert spans_of(mock.Mock(may_trace=True)) is None
     assert warning in caplog.text if warning else not caplog.text

@@ -19,9 +19,18 @@ if TYPE_CHECKING:
     )
     from celeriac.events import Event
     from celeriac.messages import Message, Reasoning, ToolCall, ToolSchema, Usage
-    from celeriac.results import Approval, Overview, QueueInfo, Result, RunInfo, Status, WorkerInfo
+    from celeriac.results import (
+        Approval,
+        Overview,
+        PendingCall,
+        QueueInfo,
+        Result,
+        RunInfo,
+        Status,
+        WorkerInfo,
+    )
     from celeriac.tokens import EstimatingCounter, TokenCounter, count_approx_tokens
-    from celeriac.tools import Tool, ToolContext, ToolError, tool
+    from celeriac.tools import Deferred, Tool, ToolContext, ToolError, tool
     from celeriac.windows import context_limit
 
     __version__: str
@@ -51,12 +60,14 @@ __all__ = [
     "CeleriacError",
     "Client",
     "ConfigError",
+    "Deferred",
     "EstimatingCounter",
     "Event",
     "InputError",
     "Message",
     "NotFoundError",
     "Overview",
+    "PendingCall",
     "QueueInfo",
     "Reasoning",
     "Result",

@@ -1,6 +1,6 @@
 """What the client returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from celeriac.messages import Usage
@@ -27,6 +27,8 @@ class Result:
     """Summaries and delegated runs included."""
     output: Any = None
     """The validated answer as JSON data, for an agent with `output:`."""
+    metadata: dict[str, str] = field(default_factory=dict, hash=False)
+    """As given to `submit`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,9 +52,12 @@ class RunInfo:
     parent_id: str | None
     """The run that delegated to this one."""
     waiting_for: str | None
-    """While the status is `waiting`: `approval`, `retry`, `limit`, or a `worker` that has its agent or tool."""
+    """While the status is `waiting`: an `approval`, a deferred call's `result`, a `retry`, a `limit`,
+    or a `worker` that has its agent or tool."""
     retry_at: float | None
     """When a step that is backing off will be tried again."""
+    metadata: dict[str, str] = field(default_factory=dict, hash=False)
+    """As given to `submit`. A delegated run has its parent's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +66,19 @@ class Approval:
 
     execution_id: str
     """What `Run.approve` and `Run.deny` take."""
+    run_id: str
+    """The run that made the call, which may be a delegated one."""
+    name: str
+    """The tool's."""
+    args: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class PendingCall:
+    """A tool call that raised `Deferred`, and waits for its result."""
+
+    execution_id: str
+    """What `Run.resolve` takes."""
     run_id: str
     """The run that made the call, which may be a delegated one."""
     name: str
@@ -86,14 +104,17 @@ class WorkerInfo:
 
 @dataclass(frozen=True, slots=True)
 class QueueInfo:
-    """Steps that are ready and wait for a worker."""
+    """The work that waits for one queue's workers."""
 
     name: str
     depth: int
+    """Steps that are ready, and `waiting_runs`."""
     oldest_wait: float
     """Seconds."""
     workers: int
     """How many consume the queue."""
+    waiting_runs: int = 0
+    """Runs that wait to start. They count for the turns queue, and for any other that holds them back."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,7 @@
 """Workers whose agents files differ, as they do halfway through a deploy."""
 
+import time
+
 import pytest
 
 from celeriac import InputError
@@ -92,23 +94,24 @@ def test_new_tool_delegate_and_hooks_are_left_to_a_worker_that_has_them(make_lab
     wait_until(lambda: heard() == [event.id for event in run.events()])
 
 
-def test_runs_wait_calmly_while_the_only_worker_with_their_agent_restarts(make_lab, redis_server):
+def test_runs_wait_calmly_while_the_only_worker_with_their_agent_restarts(make_lab):
     lab = make_lab([OLD], "all", lease=2)
-    lab.deploy([OLD, {"id": "new"}])
+    lab.deploy([OLD, {**NEW, "id": "new"}])
     only = lab.start_worker()
+    lab.script(Call("new_refund", {"gate": "never"}))
+    under_way = lab.client.submit("new", "Go")
+    [call] = wait_until(under_way.pending_approvals)
     only.process.terminate()
     only.process.wait()
     lab.script(lambda _: "Done.")
+    under_way.deny(call.execution_id)
     runs = [lab.client.submit("new", "Go") for _ in range(5)]
     with pytest.raises(InputError, match="Unknown agent 'never'"):
         lab.client.submit("never", "Go")
 
-    def next_try_in():
-        info = runs[0].info()
-        with redis_server.connect() as redis:
-            seconds, _ = redis.time()
-        return info.retry_at - seconds if info.waiting_for == "worker" else 0
-
-    wait_until(lambda: next_try_in() > 1.5)
+    assert {(run.info().waiting_for, run.info().started_at) for run in runs} == {("worker", None)}
+    wait_until(
+        lambda: under_way.info().waiting_for == "worker" and under_way.info().retry_at - time.time() > 0.7
+    )
     lab.start_worker()
-    assert [answer(run) for run in runs] == ["Done."] * 5
+    assert [answer(run) for run in [under_way, *runs]] == ["Done."] * 6

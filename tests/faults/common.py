@@ -9,6 +9,7 @@ from tests.support.servers import wait_until
 TOOLS = ["tests.support.toolbox:TOOLS"]
 PLAIN = {"id": "plain", "tools": TOOLS, "limits": {"max_parallel_tools": 3}}
 _DEPLOYMENT_KEYS = {"format", "queues", "consumed", "workers", "agents", "totals", "offers", "hurry"}
+_DEPLOYMENT_KEYS |= {"profiles", "room", "tallies", "outages"}
 
 
 def call_the_prompt(request):
@@ -64,4 +65,4 @@ def leftover_keys(server, namespace):
         names = [
             key.decode().removeprefix(f"{namespace}:") for key in redis.scan_iter(f"{namespace}:*", 1000)
         ]
-    return sorted(set(names) - _DEPLOYMENT_KEYS)
+    return sorted(name for name in set(names) - _DEPLOYMENT_KEYS if not name.startswith("window:"))

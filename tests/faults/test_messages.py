@@ -35,13 +35,10 @@ def test_runs_finish_the_same_after_the_queues_are_emptied(make_lab, redis_serve
     assert_nothing_ran_twice(lab, runs)
 
 
-def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab, redis_server):
+def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab):
     lab = make_lab([PLAIN])
     lab.script(two_batches)
     runs = [lab.client.submit("plain", "Go") for _ in range(10)]
-    with redis_server.connect() as redis:
-        queue = f"{lab.namespace}.turns"
-        redis.lpush(queue, *redis.lrange(queue, 0, -1))
     command = [*altered_worker(lab, "publish_twice"), "--loglevel", "INFO"]
     lab.start_workers("all", "all", command=command)
 

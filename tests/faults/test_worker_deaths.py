@@ -1,5 +1,6 @@
 """Workers that are killed, paused, or brought down by their own steps."""
 
+import os
 import signal
 import threading
 from collections import Counter
@@ -110,6 +111,7 @@ def test_commit_of_a_worker_that_was_paused_past_its_lease_is_refused(make_lab):
     wait_until(lambda: lab.requests)
     lab.start_worker()
     sleeper.signal(signal.SIGSTOP)
+    os.waitpid(sleeper.process.pid, os.WUNTRACED)
     late.set()
     wait_until(lambda: len(lab.requests) == 2)
     wait_until(lambda: worker_info(lab, sleeper) is None)

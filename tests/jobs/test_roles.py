@@ -74,5 +74,6 @@ def test_one_worker_of_concurrency_one_finishes_everything(lab):
     assert lab.model.rejected == []
     spent = events_of(runs[0], "model_call") + events_of(runs[0], "summary_call")
     assert runs[0].result().usage.input_tokens == sum(data["usage"]["input_tokens"] for data in spent)
+    wait_until(lambda: any(effect.get("type") == "run_finished" for effect in lab.effects(runs[0])))
     heard = [effect["type"] for effect in lab.effects(runs[0]) if effect["what"] == "hook"]
     assert heard.index("context_overflow") < heard.index("summary_call") < heard.index("summarization")

@@ -10,20 +10,32 @@ import orjson
 import pytest
 from fakeredis import FakeRedis
 
-from celeriac import Client, Message, ToolCall
+from celeriac import Client, Message, ToolCall, WorkerInfo
 from celeriac.messages import result_of
 from celeriac.store import scripts, steps
 from celeriac.store.connection import Connection
-from celeriac.store.deployment import DeploymentOps
+from celeriac.store.deployment import DeploymentOps, Profile, Stock
 from celeriac.store.runs import with_execution_ids
-from celeriac.store.steps import CallPlan
+from celeriac.store.steps import CallPlan, FinishStep
 from celeriac.store.views import ViewCache
 from celeriac.testing.memory import MemoryStore
 
 NAMESPACE = "celeriac"
 LEASE = 15
 # What counts against a limit goes by its time to live, whatever becomes of its run.
-EXPIRING = (":starts", ":lingering")
+EXPIRING = (":starts", ":lingering", ":tokens")
+LASTING = (
+    "format",
+    "queues",
+    "consumed",
+    "totals",
+    "workers",
+    "agents",
+    "offers",
+    "profiles",
+    "room",
+    "tallies",
+)
 QUEUES = ("turns", "tools", "summaries")
 
 _DUMP = """
@@ -141,6 +153,7 @@ class Store:
         self.views = ViewCache()
         self.now = 1_700_000_000
         self.wait(0)
+        self.staff()
 
     def __enter__(self):
         return self
@@ -152,6 +165,15 @@ class Store:
     def wait(self, seconds):
         self.now += seconds
         self.redis.set("clock", self.now)
+
+    def staff(self, slots=10_000, queues=QUEUES, name="w", agents=("agent", "helper"), profile=None):
+        """Report a worker that stays for good. Runs are let in only when one has room."""
+        worker = WorkerInfo(
+            name, "host", 1, tuple(f"{NAMESPACE}.{queue}" for queue in queues), slots, 0, True
+        )
+        stock = Stock([], dict.fromkeys(agents, profile or Profile()))
+        self.do(self.deployment.report(worker, agents, 10**9, stock))
+        return worker
 
     def sweep(self, after=0):
         self.wait(after)
@@ -169,13 +191,14 @@ class Store:
         message = self.redis.rpop(f"{NAMESPACE}.{queue}")
         return message and json.loads(json.loads(message)["body"])[0]
 
-    def claim(self, message, views=None, traced=False):
-        return steps.claim(NAMESPACE, *message, steps.new_token(), LEASE, views or self.views, traced)
+    def claim(self, message, views=None, traced=False, takes_turns=True):
+        token, views = steps.new_token(), views or self.views
+        return steps.claim(NAMESPACE, *message, token, LEASE, views, traced, takes_turns=takes_turns)
 
-    def take(self, queue="turns", views=None):
+    def take(self, queue="turns", views=None, takes_turns=True):
         """The next step that a worker of the queue would get, if any."""
         while message := self.pop(queue):
-            if step := self.do(self.claim(message, views)):
+            if step := self.do(self.claim(message, views, takes_turns=takes_turns)):
                 return step
         return None
 
@@ -186,7 +209,7 @@ class Store:
     def finish(self):
         """Work until the queues are empty. Every turn answers."""
         while step := self.take("tools") or self.take("turns"):
-            self.do(answer(step) if step.kind == "turn" else result(step))
+            self.do({"turn": answer, "tool": result, "finish": FinishStep.close}[step.kind](step))
 
     def dump(self, brief=False):
         """Key -> its type and value. Left out are the streams that only wake clients, and then expire.
@@ -198,9 +221,12 @@ class Store:
 
     def leftovers(self):
         """The keys that belong to some session, run or gate."""
-        lasting = {
-            f"{NAMESPACE}:{name}"
-            for name in ("format", "queues", "consumed", "totals", "workers", "agents", "offers")
+        names = {
+            key.decode().removeprefix(f"{NAMESPACE}:") for key in self.redis.scan_iter(f"{NAMESPACE}:*", 1000)
         }
-        keys = {key.decode() for key in self.redis.scan_iter(f"{NAMESPACE}:*", 1000)} - lasting
-        return sorted(key for key in keys if not (key.endswith(EXPIRING) and 0 < self.redis.ttl(key) <= 61))
+
+        def expires(name):
+            is_timed = name.endswith(EXPIRING) or name.startswith("window:")
+            return is_timed and 0 < self.redis.ttl(f"{NAMESPACE}:{name}") <= 61
+
+        return sorted(name for name in names - set(LASTING) if not expires(name))

@@ -7,6 +7,7 @@ from functools import lru_cache
 from celeriac.store.records import RunRecord, StepRecord
 from tests.store.driver import NAMESPACE
 
+FINISHES = "%finishes"
 HAS_PERMIT = ("gate", "ready", "running", "timer", "child")
 _parse = lru_cache(1000)(json.loads)
 
@@ -28,6 +29,11 @@ class Snapshot:
     def of(self, session, name):
         return self.get(f"{{{session}}}:{name}")
 
+    def members(self, prefix):
+        return {
+            id for key, (_, ids) in self.dump.items() if key.startswith(f"{NAMESPACE}:{prefix}") for id in ids
+        }
+
     def lineage(self, run_id):
         while run_id:
             yield self.runs[run_id]
@@ -40,12 +46,14 @@ class Snapshot:
         for run in self.runs.values():
             self._check_run(run, permits.get(run["id"]))
         self._check_steps()
+        self._check_lines()
+        self._check_indexes()
         for gate in gates:
             self._check_gate(gate.encode())
 
     def _check_sessions(self):
         sessions = {run["session"] for run in self.runs.values()}
-        assert {key.split("{")[1].split("}")[0] for key in self.dump if "{" in key} == sessions
+        assert {key.split("{")[1].split("}")[0] for key in self.dump if "{" in key} - {FINISHES} == sessions
         assert set(self.get("recent")) == set(self.runs)
         assert set(self.get("idempotency", {}).values()) | set(self.get("unhooked")) <= set(self.runs)
         idle = set()
@@ -59,21 +67,29 @@ class Snapshot:
         assert set(self.get("idle")) == idle
 
     def _check_run(self, run, permits):
-        steps = [step for id, step in self.steps.items() if id.startswith(run["id"])]
+        steps = [
+            step for id, step in self.steps.items() if id.startswith(run["id"]) and step["kind"] != "finish"
+        ]
         is_active = self.of(run["session"], "queue")[:1] == [run["id"]]
-        assert bool(steps) == is_active
-        assert (run["id"] in self.get("due")) == (is_active and "timeout" in run)
+        assert bool(steps) + ("lined" in run) + (is_active and "not_before" in run) == is_active
+        assert (run["id"] in self.get("due")) == (is_active and ("timeout" in run or "not_before" in run))
+        if run["status"] in ("completed", "cancelled"):
+            assert f"deps:{run['id']}" not in self.of(run["session"], "session")
+        elif is_active and "deps" in run:
+            assert f"deps:{run['deps']['run']}" in self.of(run["deps"]["session"], "session")
         if is_active and "parent" in run:
             assert self.steps[run["parent_step"]]["state"] == "child"
         if any(step["kind"] == "turn" for step in steps):
             assert len(steps) == 1
         elif steps:
             assert run["open"] == len(steps)
-            assert set(self.of(run["session"], "payloads")) == {step["id"] for step in steps}
+            assert {name.partition(":")[0] for name in self.of(run["session"], "payloads")} == {
+                step["id"] for step in steps
+            }
         if steps and steps[0]["kind"] == "tool":
             held = sorted(step["id"] for step in steps if step["state"] == "held")
             assert sorted(self.of(run["session"], "held")) == held
-            in_use = sum(step["state"] in HAS_PERMIT for step in steps)
+            in_use = sum(step["state"] in HAS_PERMIT and not step.keys() & {"deferred"} for step in steps)
             assert in_use == permits if held else in_use <= permits
 
     def _check_steps(self):
@@ -85,9 +101,30 @@ class Snapshot:
         ready = {id for key, (_, ids) in self.dump.items() if ":ready:" in key for id in ids}
         assert ready == where("ready")
         due = {id for id in self.get("due") if not id.startswith("gate:")}
-        assert due - set(self.runs) == where("running", "timer")
+        outage = {id for id in where("gate") if "outage" in self.steps[id]["gate"]}
+        assert due - set(self.runs) - where("deferred") == where("running", "timer") | outage
+        assert set(self.get("busy")) == where("running")
+        assert self.members("stalled:") == {id for id, step in self.steps.items() if "stalled" in step}
+        assert where("gate") <= self.members("stalled:") <= where("gate", "ready")
         assert {id for id, step in self.steps.items() if "token" in step} == where("running")
         assert all("finished" not in self.runs[self.steps[id]["child"]] for id in where("child"))
+
+    def _check_lines(self):
+        lined = {id for id, run in self.runs.items() if "lined" in run}
+        assert self.members("waiting:") == self.members("lane:") == lined
+        assert set(self.get("lines")) == {self.runs[id]["agent"] for id in lined}
+        lanes = {key.partition(":lane:")[2] for key in self.dump if ":lane:" in key}
+        assert {place[30:] for place in self.members("line:")} == lanes
+        assert set(self.get("places")) - {"served", "count"} == lanes
+        assert self.members("opening:") == {id for id, run in self.runs.items() if "opening" in run}
+
+    def _check_indexes(self):
+        listed = {(key, id) for key, (_, ids) in self.dump.items() if ":index:" in key for id in ids}
+        assert listed == {
+            (f"{NAMESPACE}:index:{run['status']}:{facet}", id)
+            for id, run in self.runs.items()
+            for facet in ("all", f"agent:{run['agent']}", *run.get("tags", ()))
+        }
 
     def _check_gate(self, gate):
         name = f"gate:{gate['name']}"

@@ -58,7 +58,7 @@ def test_format_1_is_read_and_its_unfinished_run_resumes(make_lab, redis_server)
 
 def test_newer_format_is_refused_and_left_untouched(store):
     run, turn = store.start()
-    store.redis.set(f"{NAMESPACE}:format", 2)
+    store.redis.set(f"{NAMESPACE}:format", 3)
     before, session = store.dump(), store.client.session(run.session_id)
 
     for request in (
@@ -70,6 +70,6 @@ def test_newer_format_is_refused_and_left_untouched(store):
         session.transcript,
         session.delete,
     ):
-        with pytest.raises(StoreError, match="format 2, and this release reads up to format 1: upgrade"):
+        with pytest.raises(StoreError, match="format 3, and this release reads up to format 2: upgrade"):
             request()
     assert store.dump() == before

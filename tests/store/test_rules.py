@@ -139,4 +139,4 @@ def test_workers_that_die_leave_no_record_behind(store):
         worker = WorkerInfo(name, "host", 1, ("turns",), 1, 0, True)
         store.do(store.deployment.report(worker, ["agent"], LEASE))
 
-    assert store.redis.hkeys(f"{NAMESPACE}:workers") == [b"alive"]
+    assert store.redis.hkeys(f"{NAMESPACE}:workers") == [b"w", b"alive"]

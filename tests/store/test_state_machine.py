@@ -19,8 +19,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 from redis.exceptions import ResponseError
 
 from celeriac import NotFoundError, StateError
-from celeriac.results import FINAL_STATUSES, WorkerInfo
+from celeriac.results import FINAL_STATUSES
 from celeriac.store import ids, runs
+from celeriac.store.deployment import Profile
 from celeriac.store.runs import RunOps
 from celeriac.store.sessions import SessionOps
 from celeriac.submission import Submission
@@ -30,6 +31,13 @@ from tests.store.world import World
 
 SESSIONS = ("a", "b}:{*", None)
 HISTORY = [{"role": "user", "content": "Before"}, {"role": "assistant", "content": "Yes"}]
+OPTIONS = [
+    {},
+    {},
+    {"priority": 1, "deps": {"a": 1}},
+    {"fairness_key": "k", "metadata": {"m": "1"}},
+    {"countdown": 5},
+]
 EXAMPLES = int(os.environ.get("STORE_EXAMPLES", 12))
 SEARCHES = int(os.environ.get("STORE_SEARCHES", 1))
 SETTINGS = settings(
@@ -90,7 +98,9 @@ class StoreMachine(RuleBasedStateMachine):
         history = HISTORY if self.dice.random() < 0.15 else []
         with contextlib.suppress(StateError):
             run_id, _ = self.world.send(
-                runs.submit(NAMESPACE, Submission("agent", "Go", session, key, history))
+                runs.submit(
+                    NAMESPACE, Submission("agent", "Go", session, key, history, **self.dice.choice(OPTIONS))
+                )
             )
             first = key and state.get("idempotency", {}).get(ids.escape(key))
             assert set(self.world.state.runs) - set(state.runs) == (set() if first else {run_id})
@@ -131,6 +141,14 @@ class StoreMachine(RuleBasedStateMachine):
                 assert self.attempt(run.decide(approval.execution_id, approved=approved))
                 assert not self.attempt(run.decide(approval.execution_id, approved=not approved))
                 (self.world.approved if approved else self.world.finished).add(approval.execution_id)
+
+    @action
+    def resolve(self):
+        calls = [id for id, step in sorted(self.world.state.steps.items()) if "started" in step]
+        for step_id in calls[:2]:
+            run = RunOps(NAMESPACE, ids.run_of(step_id))
+            self.seen["resolved"] += self.attempt(run.resolve(step_id, "Late", is_error=False))
+            assert not self.attempt(run.resolve(step_id, "Again", is_error=False))
 
     @action
     def cancel(self):
@@ -204,12 +222,15 @@ class StoreMachine(RuleBasedStateMachine):
 
     @action
     def report(self):
-        worker = WorkerInfo("w", "host", 1, ("celeriac.turns",), 1, 0, True)
-        self.world.send(self.store.deployment.report(worker, ["agent"], LEASE))
+        queues, slots = self.dice.choice([QUEUES, QUEUES[:1]]), self.dice.choice([1, 3, 100])
+        worker = self.store.staff(slots, queues, profile=Profile(on_finish=True))
+        self.world.look()
         overview = self.store.client.overview()
         assert overview.workers == (worker,)
         ready = Counter(s["queue"] for s in self.world.state.steps.values() if s["state"] == "ready")
-        assert [queue.depth for queue in overview.queues] == [ready[queue] for queue in QUEUES]
+        assert [queue.depth - queue.waiting_runs for queue in overview.queues] == [
+            ready[queue] for queue in QUEUES
+        ]
         assert {info.id for info in self.store.client.runs(1000)} == set(self.world.state.runs)
 
     def teardown(self):
@@ -225,9 +246,14 @@ class StoreMachine(RuleBasedStateMachine):
             for step_id in world.awaiting_approval():
                 world.approved.add(step_id)
                 world.send(RunOps(NAMESPACE, ids.run_of(step_id)).decide(step_id, approved=True))
+            for step_id, step in world.state.steps.items():
+                if step["state"] == "deferred":
+                    world.send(
+                        RunOps(NAMESPACE, ids.run_of(step_id)).resolve(step_id, "Late", is_error=False)
+                    )
             while world.work():
                 pass
-            if not world.state.steps:
+            if not world.state.steps and all("finished" in run for run in world.state.runs.values()):
                 break
             self.store.sweep(after=LEASE + 1)
             world.send(self.store.deployment.republish(LEASE))
@@ -255,7 +281,7 @@ class StoreMachine(RuleBasedStateMachine):
         for session in sessions:
             if "parent" not in state.of(session, "session"):
                 client.session(ids.unescape(session)).delete()
-        self.store.redis.delete(f"{NAMESPACE}:ended")
+        self.store.redis.delete(f"{NAMESPACE}:ended", f"{NAMESPACE}:outages")
         assert self.store.leftovers() == []
 
 
@@ -287,6 +313,8 @@ def test_invariants_hold_in_every_history_and_every_run_can_end(own_server, monk
         "running",
         "timer",
         "child",
+        "deferred",
+        "resolved",
         "stale commit",
         "retried",
         "expired",

@@ -16,7 +16,13 @@ from tests.store.driver import NAMESPACE, QUEUES, answer, release, result
 from tests.store.invariants import Snapshot
 
 TOOL_GATE = Gate("tool narrow", 1)
-MODEL_GATES = (Gate("model a", 1), Gate("model b", None, 2), Gate("model c", 2, 3))
+MODEL_GATES = (
+    Gate("model a", 1),
+    Gate("model b", None, 2),
+    Gate("model c", 2, 3),
+    Gate("model d", None, None, 25),
+)
+OUTAGE = "outage"
 TOOLS = ("plain", "once", "narrow", "narrow", "guarded", "delegate", "delegate")
 
 
@@ -103,10 +109,10 @@ class World:
         for attempt in self.attempts:
             attempt.superseded |= attempt.step.id == step.id
         if step.kind == "tool":
-            assert step.label != "once" or step.id not in self.started
+            assert step.label != "once" or step.id not in self.started or step.comes_back
             assert step.label != "guarded" or step.id in self.approved
             self.started.add(step.id)
-        else:
+        elif step.kind != "finish":
             assert all(
                 self.tokens[r["id"]] < r.get("max_tokens", 1e9) for r in self.state.lineage(step.run_id)
             )
@@ -114,7 +120,9 @@ class World:
             assert list(step.view.messages) == self.store.client.session(step.session_id).context()
         if self.chance(0.3 if step.kind == "tool" and step.label == "once" else 0.03):
             return  # The worker dies.
-        phases = {"turn": self._turn, "tool": self._tool}.get(step.kind, self._summary)
+        phases = {"turn": self._turn, "tool": self._tool, "finish": self._finish}.get(
+            step.kind, self._summary
+        )
         self.attempts.append(Attempt(step, phases(step)))
 
     def work(self):
@@ -135,7 +143,7 @@ class World:
         op, tokens, then = next(attempt.phases)
         if tokens:
             step.charge(Usage(tokens, cost=tokens / 7))
-        for run in before.lineage(step.run_id) if holds else ():
+        for run in before.lineage(step.run_id) if holds and tokens else ():
             self.tokens[run["id"]] += tokens
         accepted = self.send(op, keep=True)
         if not holds:
@@ -153,7 +161,7 @@ class World:
         if self.chance(0.5):
             gate = self.dice.choice(MODEL_GATES)
             times, now = self.requests[gate], self.store.now
-            yield step.acquire(gate), 0, "go on"
+            yield step.acquire(gate, 10), 0, "go on"
             times.append(now)
             assert not gate.per_minute or sum(now - 60 < time <= now for time in times) <= gate.per_minute
 
@@ -183,6 +191,11 @@ class World:
             yield step.record(), 1, "go on"
         if self.chance(0.1):
             yield step.defer(dice.choice([0, 5]), step.failures + 1, StepNote(retries=1)), 10, "end"
+        if self.chance(0.1):
+            step.note_failure(OUTAGE, 0)
+            note = StepNote(give_up=(self.store.now + 40) * 1000)
+            yield step.defer(dice.choice([0, 5]), step.failures + 1, note, OUTAGE), 0, "end"
+        step.note_recovery(OUTAGE)
         if self.chance(0.12):
             yield step.fail_run("It broke"), 10, "end"
         if not self.chance(0.7):
@@ -202,11 +215,20 @@ class World:
         if step.child_id:
             child = self.state.runs.get(step.child_id)
             assert child is None or "finished" in child
+        elif step.comes_back:
+            pass
+        elif step.label != "delegate" and self.chance(0.2):
+            yield step.suspend(self.dice.choice([None, 10])), 0, "end"
         elif step.label == "delegate" and len(step.run.ancestors) < 2 and not self.calm:
             yield step.delegate(ids.new_id(), "helper", "Help"), 0, "end"
         if step.label != "once" and self.chance(0.15):
             yield step.defer(self.dice.choice([0, 5]), step.failures + 1), 0, "end"
         yield result(step, "long output", "long" if self.chance(0.3) else None), 0, "finished"
+
+    def _finish(self, step):
+        if self.chance(0.2):
+            yield step.defer(5, step.failures + 1), 0, "end"
+        yield step.close(), 0, "finished"
 
     def _summary(self, step):
         yield from self._model_request(step)

@@ -1,17 +1,19 @@
 """The asyncio client."""
 
 from collections.abc import AsyncIterator, Mapping
-from typing import Self
+from datetime import datetime, timedelta
+from typing import Any, Self
 
 from celeriac._support.checks import check_id, check_text
 from celeriac.client import requests
 from celeriac.errors import StateError
 from celeriac.events import Event
 from celeriac.messages import Message
-from celeriac.results import Approval, Overview, Result, RunInfo, Status
+from celeriac.results import Approval, Overview, PendingCall, Result, RunInfo, Status
 from celeriac.store.connection import AsyncConnection
 from celeriac.store.deployment import DeploymentOps
 from celeriac.store.runs import RunOps, submit
+from celeriac.store.search import Search, find
 from celeriac.store.sessions import SessionOps
 from celeriac.submission import History, Submission
 
@@ -72,13 +74,30 @@ class AsyncRun:
         """The tool calls that wait for `approve` or `deny`, those of delegated runs included."""
         return await self._redis.run(self._ops.approvals())
 
-    async def approve(self, execution_id: str) -> None:
+    async def approve(self, execution_id: str, args: Mapping[str, Any] | None = None) -> None:
         """Let a call from `pending_approvals` run. Raises `NotFoundError` if it does not wait."""
-        await self._redis.run(requests.decide(self._ops, execution_id, approved=True))
+        await self._redis.run(requests.approve(self._ops, execution_id, args))
 
     async def deny(self, execution_id: str, reason: str = "") -> None:
         """Refuse a call from `pending_approvals`. The model is told `reason`, and the run goes on."""
-        await self._redis.run(requests.decide(self._ops, execution_id, approved=False, reason=reason))
+        await self._redis.run(requests.deny(self._ops, execution_id, reason))
+
+    async def pending_calls(self) -> list[PendingCall]:
+        """The tool calls that raised `Deferred` and wait for `resolve`, those of delegated runs included."""
+        return await self._redis.run(self._ops.pending_calls())
+
+    async def resolve(self, execution_id: str, value: Any = None, *, error: str | None = None) -> None:
+        """Give a deferred call its result, once. That may be before its tool has returned.
+
+        Args:
+            execution_id: As `pending_calls` gives it, or the tool's `ToolContext`.
+            value: What the model gets, as if the tool had returned it.
+            error: In place of a value, why the work failed.
+
+        Raises:
+            NotFoundError: No such call is open: it was resolved or timed out, or its run has ended.
+        """
+        await self._redis.run(requests.resolve(self._ops, execution_id, value, error))
 
 
 class AsyncSession:
@@ -143,12 +162,33 @@ class AsyncClient:
         idempotency_key: str | None = None,
         history: History | None = None,
         limits: Mapping[str, float] | None = None,
+        deps: Mapping[str, Any] | None = None,
+        metadata: Mapping[str, str] | None = None,
+        instructions: str | None = None,
+        priority: int = 0,
+        fairness_key: str | None = None,
+        countdown: float | timedelta | None = None,
+        eta: datetime | str | None = None,
     ) -> AsyncRun:
         """Enqueue a job. Once this returns, the run will reach a final status.
 
         `Client.submit` explains each argument and error.
         """
-        job = Submission(agent_id, prompt, session_id, idempotency_key, history, limits)
+        job = Submission(
+            agent_id,
+            prompt,
+            session_id,
+            idempotency_key,
+            history,
+            limits,
+            deps,
+            metadata,
+            instructions,
+            priority,
+            fairness_key,
+            countdown,
+            eta,
+        )
         run_id, session_id = await self._redis.run(submit(self._namespace, job))
         return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)
 
@@ -167,12 +207,22 @@ class AsyncClient:
         ops = SessionOps(self._namespace, check_id("session id", session_id))
         return AsyncSession(self._redis, ops)
 
-    async def runs(self, limit: int = 20, session_id: str | None = None) -> list[RunInfo]:
+    async def runs(
+        self,
+        limit: int = 20,
+        session_id: str | None = None,
+        *,
+        status: Status | None = None,
+        agent_id: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        before: str | None = None,
+    ) -> list[RunInfo]:
         """The newest runs, newest first.
 
         See `Client.runs`.
         """
-        return await self._redis.run(requests.newest_runs(self._namespace, limit, session_id))
+        search = Search(limit, session_id, status, agent_id, metadata, before)
+        return await self._redis.run(find(self._namespace, search))
 
     async def overview(self) -> Overview:
         """The deployment's workers, queues and running totals."""

@@ -1,16 +1,18 @@
 """The blocking client."""
 
 from collections.abc import Iterator, Mapping
-from typing import Self
+from datetime import datetime, timedelta
+from typing import Any, Self
 
 from celeriac._support.checks import check_id, check_text
 from celeriac.client import requests
 from celeriac.events import Event
 from celeriac.messages import Message
-from celeriac.results import Approval, Overview, Result, RunInfo, Status
+from celeriac.results import Approval, Overview, PendingCall, Result, RunInfo, Status
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps
 from celeriac.store.runs import RunOps, submit
+from celeriac.store.search import Search, find
 from celeriac.store.sessions import SessionOps
 from celeriac.submission import History, Submission
 
@@ -102,16 +104,18 @@ class Run:
         """The tool calls that wait for `approve` or `deny`, those of delegated runs included."""
         return self._redis.run(self._ops.approvals())
 
-    def approve(self, execution_id: str) -> None:
+    def approve(self, execution_id: str, args: Mapping[str, Any] | None = None) -> None:
         """Let a waiting tool call run.
 
         Args:
             execution_id: As `pending_approvals` gives it.
+            args: All of the arguments to run it with, in place of the model's. The model is told. If the
+                tool refuses them, the call does not run and gives an error result.
 
         Raises:
             NotFoundError: No such call waits, perhaps because someone else has decided.
         """
-        self._redis.run(requests.decide(self._ops, execution_id, approved=True))
+        self._redis.run(requests.approve(self._ops, execution_id, args))
 
     def deny(self, execution_id: str, reason: str = "") -> None:
         """Refuse a waiting tool call. The run goes on.
@@ -123,7 +127,24 @@ class Run:
         Raises:
             NotFoundError: No such call waits, perhaps because someone else has decided.
         """
-        self._redis.run(requests.decide(self._ops, execution_id, approved=False, reason=reason))
+        self._redis.run(requests.deny(self._ops, execution_id, reason))
+
+    def pending_calls(self) -> list[PendingCall]:
+        """The tool calls that raised `Deferred` and wait for `resolve`, those of delegated runs included."""
+        return self._redis.run(self._ops.pending_calls())
+
+    def resolve(self, execution_id: str, value: Any = None, *, error: str | None = None) -> None:
+        """Give a deferred call its result, once. That may be before its tool has returned.
+
+        Args:
+            execution_id: As `pending_calls` gives it, or the tool's `ToolContext`.
+            value: What the model gets, as if the tool had returned it.
+            error: In place of a value, why the work failed.
+
+        Raises:
+            NotFoundError: No such call is open: it was resolved or timed out, or its run has ended.
+        """
+        self._redis.run(requests.resolve(self._ops, execution_id, value, error))
 
 
 class Session:
@@ -204,6 +225,13 @@ class Client:
         idempotency_key: str | None = None,
         history: History | None = None,
         limits: Mapping[str, float] | None = None,
+        deps: Mapping[str, Any] | None = None,
+        metadata: Mapping[str, str] | None = None,
+        instructions: str | None = None,
+        priority: int = 0,
+        fairness_key: str | None = None,
+        countdown: float | timedelta | None = None,
+        eta: datetime | str | None = None,
     ) -> Run:
         """Enqueue a job. Once this returns, the run will reach a final status.
 
@@ -214,13 +242,35 @@ class Client:
             idempotency_key: A later submission with this key returns the first run, and starts nothing.
             history: Messages in OpenAI's chat format that start a new session.
             limits: Any of the agent's `limits`, such as `{"max_tool_calls": 5}`. They can only be lowered.
+            deps: A JSON object for the run's tools, as `ToolContext.deps`. It may hold secrets: no model,
+                event, log or export gets it. Delegated runs inherit it.
+            metadata: Up to 16 short strings by key, which come back with the run and which `runs` can find.
+            instructions: Added after the agent's, for this run only.
+            priority: Of the runs that wait to start, a higher one starts first.
+            fairness_key: Waiting runs of equal priority start in turn across keys. Default: the agent's id.
+            countdown: Start no sooner than this many seconds from now.
+            eta: Start no sooner than this moment. With no time zone it is in UTC, as in Celery.
 
         Raises:
             InputError: An argument was refused, or no running worker has the agent. Nothing was stored.
             StateError: `history` was given for a session that exists.
             StoreUnavailableError: The run may or may not exist. Submit again with the same `idempotency_key`.
         """
-        job = Submission(agent_id, prompt, session_id, idempotency_key, history, limits)
+        job = Submission(
+            agent_id,
+            prompt,
+            session_id,
+            idempotency_key,
+            history,
+            limits,
+            deps,
+            metadata,
+            instructions,
+            priority,
+            fairness_key,
+            countdown,
+            eta,
+        )
         run_id, session_id = self._redis.run(submit(self._namespace, job))
         return Run(self._redis, RunOps(self._namespace, run_id), session_id)
 
@@ -240,14 +290,28 @@ class Client:
         """A handle on the session with this id. This does no I/O."""
         return Session(self._redis, SessionOps(self._namespace, check_id("session id", session_id)))
 
-    def runs(self, limit: int = 20, session_id: str | None = None) -> list[RunInfo]:
+    def runs(
+        self,
+        limit: int = 20,
+        session_id: str | None = None,
+        *,
+        status: Status | None = None,
+        agent_id: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        before: str | None = None,
+    ) -> list[RunInfo]:
         """The newest runs, newest first.
 
         Args:
             limit: How many, up to 100,000.
             session_id: Only this session's.
+            status: Only those with this status.
+            agent_id: Only this agent's.
+            metadata: Only those that have each of these pairs.
+            before: Only those older than the run with this id. Give the last id of a page to get the next.
         """
-        return self._redis.run(requests.newest_runs(self._namespace, limit, session_id))
+        search = Search(limit, session_id, status, agent_id, metadata, before)
+        return self._redis.run(find(self._namespace, search))
 
     def overview(self) -> Overview:
         """The deployment's workers, queues and running totals."""

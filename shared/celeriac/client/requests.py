@@ -3,15 +3,16 @@
 import math
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
-from celeriac._support.checks import check_id, check_text
+from celeriac._support.bounds import MAX_REPLY_BYTES, MAX_TOOL_OUTPUT_CHARS
+from celeriac._support.checks import check_id, check_object, check_text
 from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
 from celeriac.settings import Settings
-from celeriac.store import runs
 from celeriac.store.runs import RunOps
 from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
@@ -29,17 +30,28 @@ def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
     return settings.find_redis_url(), settings.namespace
 
 
-def newest_runs(namespace: str, limit: int, session_id: str | None) -> Op[list[RunInfo]]:
-    """What `Client.runs` does."""
-    if not isinstance(limit, int) or not 1 <= limit <= 100_000:
-        raise InputError(f"The number of runs must be from 1 to 100,000, not {limit!r}")
-    return runs.newest(namespace, limit, session_id)
+def approve(run: RunOps, execution_id: str, args: Mapping[str, Any] | None) -> Op[None]:
+    """What `Run.approve` does."""
+    encoded = None if args is None else check_object("args", args, MAX_REPLY_BYTES)
+    return run.decide(check_id("execution id", execution_id), approved=True, args=encoded)
 
 
-def decide(run: RunOps, execution_id: str, *, approved: bool, reason: str = "") -> Op[None]:
-    """What `Run.approve` and `Run.deny` do."""
+def deny(run: RunOps, execution_id: str, reason: str) -> Op[None]:
+    """What `Run.deny` does."""
     check_text("reason", reason, allow_blank=True)
-    return run.decide(check_id("execution id", execution_id), approved=approved, reason=reason)
+    return run.decide(check_id("execution id", execution_id), approved=False, reason=reason)
+
+
+def resolve(run: RunOps, execution_id: str, value: Any, error: str | None) -> Op[None]:
+    """What `Run.resolve` does."""
+    from celeriac.tools import render_result
+
+    if error is not None and value is not None:
+        raise InputError("Give a value or an error, not both")
+    text = render_result(value) if error is None else f"Error: {check_text('error', error)}"
+    if len(text) > MAX_TOOL_OUTPUT_CHARS:
+        raise InputError(f"The result has {len(text):,} characters; the limit is {MAX_TOOL_OUTPUT_CHARS:,}")
+    return run.resolve(check_id("execution id", execution_id), text, is_error=error is not None)
 
 
 def tool_output(session: SessionOps, execution_id: str) -> Op[str]:
@@ -48,6 +60,10 @@ def tool_output(session: SessionOps, execution_id: str) -> Op[str]:
     if text is None:
         raise NotFoundError(f"Session {session.id!r} has no tool output with the id {execution_id!r}")
     return text
+
+
+def _standing(info: RunInfo) -> str:
+    return f"it is {info.status}" + (f" for {info.waiting_for}" if info.waiting_for else "")
 
 
 class Wait:
@@ -80,7 +96,7 @@ class Wait:
         def attempt() -> Op[Result | None]:
             info, result = yield from self._run.result()
             if result is None:
-                yield from self._run.wait_for_end(info.session_id, self._time_left(f"it is {info.status}"))
+                yield from self._run.wait_for_end(info.session_id, self._time_left(_standing(info)))
             return result
 
         return self._patiently(attempt)

@@ -51,6 +51,8 @@ class Agent(Section):
     """Servers whose tools the model may call too: a list, or a mapping by name."""
     hooks: tuple[Function, ...] = ()
     """Functions that a worker calls with each `Event`."""
+    on_finish: Function | None = None
+    """A function or Celery task that gets the `Result` of each run that ends, at least once."""
     delegates: tuple[Id, ...] = ()
     """The ids of the agents that this one may hand tasks to. An `Agent` given here is loaded with it."""
     output: Importable | None = None
@@ -91,6 +93,7 @@ class Agent(Section):
             tools: _Function | Sequence[_Function | Sequence[_Function]] | None = None,
             mcp_servers: _Mapping | Sequence[_Mapping | McpServer] | None = None,
             hooks: _Function | Sequence[_Function] | None = None,
+            on_finish: _Function | None = None,
             delegates: "str | Agent | Sequence[str | Agent] | None" = None,
             output: Any = None,
             output_repairs: int | None = None,

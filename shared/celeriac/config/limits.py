@@ -29,7 +29,7 @@ def read_limits(limits: Mapping[str, Any]) -> dict[str, float]:
     found: dict[str, float] = {}
     for given, value in limits.items():
         if (name := own_name(str(given), Limits.model_fields)) is None:
-            raise InputError(f"Unknown limit {given!r}. The limits are: {', '.join(Limits.model_fields)}")
+            raise InputError(f"Unknown limit {given!r:.80}. The limits are: {', '.join(Limits.model_fields)}")
         if value is not None:
             found[name] = min(_read(name, given, value), found.get(name, _LARGEST_LIMIT))
     return found

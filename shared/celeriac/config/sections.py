@@ -19,6 +19,7 @@ from celeriac.config.values import (
     Positive,
     ProviderName,
     Quantity,
+    Seconds,
     Share,
     Url,
     VariableName,
@@ -70,8 +71,11 @@ class ModelConfig(Section):
     connect_timeout: Quantity = 10
     read_timeout: Quantity = 600
     max_retries: Count = 6
+    retry_seconds: Seconds = 3600
+    """How long an outage is waited out after the retries. 0 where `max_retries` is given and this is not."""
     max_concurrency: Positive | None = None
     requests_per_minute: Positive | None = None
+    tokens_per_minute: Positive | None = None
     price: Price | None = None
 
     _adapter: Callable[..., Any] | None = None
@@ -87,6 +91,13 @@ class ModelConfig(Section):
         model = handler({**data, "provider": re.sub(r"[^\w.:-]", "", name_of(adapter))})
         model._adapter = adapter
         return model
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counted_retries_end(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "max_retries" in data and "retry_seconds" not in data:
+            return {**data, "retry_seconds": 0}
+        return data
 
     @property
     def adapter(self) -> str | Callable[..., Any]:

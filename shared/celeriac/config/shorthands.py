@@ -30,6 +30,7 @@ _SERVER = (
     "connect_timeout",
     "read_timeout",
     "max_retries",
+    "retry_seconds",
 )
 _NEVER_QUOTED = {"headers", "env", "args", "api_key_env", "base_url", "url", "command", "prompt_template"}
 _NUMERIC_OPTION = re.compile(
@@ -67,7 +68,9 @@ def read_agent(
         "mcp_servers": _servers,
         "delegates": _names,
         **dict.fromkeys(("tools", "hooks"), _functions),
-        **dict.fromkeys(("output", "context.compress", "context.token_counter"), Node.text_or_object),
+        **dict.fromkeys(
+            ("output", "on_finish", "context.compress", "context.token_counter"), Node.text_or_object
+        ),
         **dict.fromkeys(("compress_tool_results", "compress_reasoning_text"), _threshold),
     }
     for key in settings.keys() & {"tools", "hooks"}:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
+from celeriac._support.bounds import MAX_DEPLOY_SECONDS
 from celeriac._support.codec import build, loads
 from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.events import Event
@@ -10,7 +11,26 @@ from celeriac.results import Overview, QueueInfo, WorkerInfo
 from celeriac.settings import ROLES
 from celeriac.store.events import EventPage
 from celeriac.store.ids import new_id
-from celeriac.store.scripts import Op, milliseconds, pairs, script
+from celeriac.store.scripts import Op, milliseconds, pairs, present, script
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """What the store must know of an agent, to let its runs in and to end them."""
+
+    queues: Sequence[str] = ()
+    """Those of its tools."""
+    narrowest: int | None = None
+    """The fewest steps at once that any of its cluster-wide limits allows."""
+    on_finish: bool | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Stock:
+    """What a worker has, beyond the ids of its agents."""
+
+    offers: Sequence[str]
+    profiles: Mapping[str, Profile]
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,12 +89,22 @@ class DeploymentOps:
         return reply["agent"].decode(), EventPage.decode(run_id, reply).events
 
     def report(
-        self, worker: WorkerInfo, agents: Sequence[str], seconds: float, offers: Sequence[str] = ()
+        self, worker: WorkerInfo, agents: Sequence[str], seconds: float, stock: Stock | None = None
     ) -> Op[None]:
-        """List the worker, with the agents that it has, for the next `seconds`. `offers` are kept for a day."""
-        record = {**asdict(worker), "agents": agents}
-        lease = milliseconds(seconds)
-        yield from script("upkeep/report", self.namespace, worker=record, lease=lease, offers=offers)
+        """List the worker, with the agents that it has, for the next `seconds`. Its stock is kept for a day."""
+        yield from script(
+            "upkeep/report",
+            self.namespace,
+            worker={**asdict(worker), "agents": agents},
+            lease=milliseconds(seconds),
+            patience=milliseconds(MAX_DEPLOY_SECONDS),
+            offers=stock and stock.offers,
+            profiles=stock and {name: present(asdict(profile)) for name, profile in stock.profiles.items()},
+        )
+
+    def mend(self, thorough: bool) -> Op[None]:
+        """Drop what no longer counts. Only data of format 1 needs all of that, unless `thorough`."""
+        yield from script("upkeep/mend", self.namespace, thorough=thorough)
 
     def was_offered(self, offer: str) -> Op[bool]:
         """Whether a worker has reported this in the last day. Each agent is offered as `agent ID`."""
@@ -114,7 +144,7 @@ class DeploymentOps:
         policy: str = memory.get("maxmemory_policy", "noeviction")
         return None if policy == "noeviction" else policy
 
-    def overview(self) -> Op[Overview]:
+    def overview(self, *, with_waiting_runs: bool = True) -> Op[Overview]:
         """Workers, queues and running totals."""
         reply = pairs((yield from script("client/read_overview", self.namespace)))
         now = reply["now"]
@@ -125,11 +155,15 @@ class DeploymentOps:
             if report["expires"] >= now
         )
         ready = {queue["name"].decode(): queue for queue in map(pairs, reply["queues"])}
+        lines = [pairs(line) for line in reply["lines"]] if with_waiting_runs else []
         queues = []
         for short_name in dict.fromkeys([*ROLES, *sorted(ready)]):
             name = f"{self.namespace}.{short_name}"
-            waiting = ready.get(short_name, {"depth": 0, "oldest": now})
+            steps = ready.get(short_name, {"depth": 0, "oldest": now})
+            held = [line for line in lines if short_name in ("turns", line["name"].decode())]
+            runs = sum(line["depth"] for line in held)
+            oldest = min(each["oldest"] for each in (steps, *held))
             consumers = sum(worker.consuming and name in worker.queues for worker in workers)
-            queues.append(QueueInfo(name, waiting["depth"], (now - waiting["oldest"]) / 1000, consumers))
+            queues.append(QueueInfo(name, steps["depth"] + runs, (now - oldest) / 1000, consumers, runs))
         totals = {name: float(amount) for name, amount in pairs(reply["totals"]).items()}
         return Overview(workers, tuple(queues), totals)

@@ -41,7 +41,8 @@ def _decode(run_id: str, event_id: str, kind: str, data: dict[str, Any], message
         data[_TEXT_FIELD[kind]] = message.text
     elif message and message.seq is not None:
         call = message.tool_calls[(ids.result_seq(data["execution_id"]) or 0) - message.seq - 1]
-        data.update(name=call.name, args=call.arguments)
+        data["name"] = call.name
+        data.setdefault("args", call.arguments)
     if kind == "run_finished":
         data.setdefault("content", "")
     elif kind == "tool_call":

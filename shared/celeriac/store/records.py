@@ -12,8 +12,8 @@ from celeriac._support.codec import build, usage_to_dict
 from celeriac.messages import Usage
 from celeriac.results import Status
 
-StepKind = Literal["turn", "tool", "summarize", "merge"]
-StepState = Literal["approval", "held", "gate", "ready", "running", "timer", "child"]
+StepKind = Literal["turn", "tool", "summarize", "merge", "finish"]
+StepState = Literal["approval", "held", "gate", "ready", "running", "timer", "child", "deferred"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +44,8 @@ class StepNote:
     """Failed attempts that count against the model's `max_retries` or the tool's `retries`."""
     mcp: int = 0
     """Attempts that could not reach an MCP server."""
+    give_up: int = 0
+    """When it stops waiting for its model's outage to end."""
     unsure: bool = False
     """Whether an attempt at the call timed out, so that it may have taken effect."""
     passes: int = 0
@@ -108,6 +110,26 @@ class RunRecord:
     """The limits given at submission."""
     idempotency: str | None = None
     """Its idempotency key, escaped."""
+    metadata: str | None = None
+    """As JSON."""
+    tags: list[str] = field(default_factory=list)
+    """The facets under which the indexes list it, one for each pair of its metadata."""
+    listed: Status | None = None
+    """The status under which they list it."""
+    deps: dict[str, str] | None = None
+    """The `session` and `run` that hold its deps, which are an ancestor's if it was delegated."""
+    instructions: bool = False
+    """Whether its session holds instructions for it."""
+
+    priority: int = 0
+    fairness: str | None = None
+    """Its fairness key, escaped."""
+    not_before: int | None = None
+    """When it may start, until that time has come."""
+    lined: bool = False
+    """Whether it waits in its lane to be let in."""
+    opening: int | None = None
+    """The number of the turn that it was let in for, until that turn ends or backs off."""
 
     answer: int | None = None
     """The transcript position of its answer."""
@@ -115,6 +137,8 @@ class RunRecord:
     """The typed answer, as JSON."""
     error: str | None = None
     """Why it failed or was cancelled, as a JSON string."""
+    finishes: int = 0
+    """How many finish steps it has had. A run that is retried ends more than once."""
 
     max_tokens: float | None = None
     """This and the next two are the limits that the store enforces, as the last turn gave them."""
@@ -169,11 +193,15 @@ class StepRecord:
     """Without the namespace."""
     state: StepState
     """What it waits for: a person, a permit of its turn, a permit of its gate, a worker, its worker's commit,
-    a moment, or a delegated run."""
+    a moment, a delegated run, or an answer from elsewhere."""
     token: str = ""
     """The fencing token of the attempt that holds it."""
     holder: str | None = None
     """The worker process that made that attempt."""
+    busy: bool = False
+    """Whether that process takes turns, so that the step fills a slot that a new run could have."""
+    stalled: bool = False
+    """Whether it counts against its agent's window."""
     serial: int | None = None
     """That attempt's last commit, so that one which arrives twice is applied once."""
     streamed: bool = False
@@ -189,6 +217,12 @@ class StepRecord:
     """The cluster-wide limit that it needs; see `Gate.encode`."""
     admitted: bool = False
     """Whether it holds a permit of that gate."""
+    weight: int = 0
+    """The tokens that its request counts as at that gate."""
+    weighed: int | None = None
+    """The second in which they are counted."""
+    probe: int | None = None
+    """Its number among the attempts that find out whether an outage is over, if it is one."""
 
     position: int = 0
     """A call's place for its result in the transcript, or a summary step's place in its round."""
@@ -205,6 +239,12 @@ class StepRecord:
     """When the call was first claimed."""
     child: str | None = None
     """The run that the call delegated to."""
+    edited: bool = False
+    """Whether the call was approved with other arguments."""
+    deferred: bool = False
+    """Whether its tool has left the result to someone else."""
+    answered: bool = False
+    """Whether that result has come."""
 
     @classmethod
     def decode(cls, data: dict[str, Any]) -> Self:

@@ -1,16 +1,20 @@
 """Submitting, reading and controlling runs."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 from celeriac._support.bounds import MAX_DEPLOY_SECONDS
-from celeriac._support.codec import build, decode_message, dumps, encode_message, loads
+from celeriac._support.codec import build, dumps, encode_message, loads
 from celeriac.messages import Message, ToolCall
-from celeriac.results import FINAL_STATUSES, Approval, Result, RunInfo
+from celeriac.results import FINAL_STATUSES, Approval, PendingCall, Result, RunInfo
 from celeriac.store import ids
 from celeriac.store.events import EventPage
-from celeriac.store.records import RunRecord
-from celeriac.store.scripts import Op, milliseconds, pairs, script
+from celeriac.store.records import StepState
+from celeriac.store.scripts import Op, T, milliseconds, pairs, script
+from celeriac.store.search import tags_of
+from celeriac.store.standings import Standing
 from celeriac.submission import Submission
 
 
@@ -28,6 +32,16 @@ def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
         idempotency=job.idempotency_key and ids.escape(job.idempotency_key),
         history=history or None,
         limits=job.limits or None,
+        deps=job.encoded_deps if job.deps else None,
+        metadata=dumps(job.metadata) if job.metadata else None,
+        tags=tags_of(job.metadata) if job.metadata else None,
+        instructions=dumps(job.instructions) if job.instructions else None,
+        priority=job.priority or None,
+        fairness=ids.escape(job.fairness_key)
+        if job.fairness_key and job.fairness_key != job.agent_id
+        else None,
+        countdown=math.ceil(job.seconds_to_wait * 1000) if job.seconds_to_wait else None,
+        eta=None if job.start_at is None else math.ceil(job.start_at * 1000),
         patience=milliseconds(MAX_DEPLOY_SECONDS),
     )
     reply = pairs(created)
@@ -51,71 +65,6 @@ def with_execution_ids(message: Message, run_id: str, seq: int) -> Message:
 
 
 @dataclass(frozen=True, slots=True)
-class _Standing:
-    """How a run stands."""
-
-    run: RunRecord
-    waiting_for: str | None
-    wake: int | None
-    """When its first timer ends."""
-    answer: bytes | None
-
-    @classmethod
-    def decode(cls, reply: dict[str, Any]) -> Self:
-        reason = reply.get("waiting_for")
-        run = RunRecord.decode(loads(reply["run"]))
-        return cls(run, reason and reason.decode(), reply.get("wake"), reply.get("answer"))
-
-    def info(self) -> RunInfo:
-        run = self.run
-        return RunInfo(
-            id=run.id,
-            agent_id=run.agent,
-            session_id=ids.unescape(run.session),
-            status="waiting" if self.waiting_for else run.status,
-            created_at=run.created / 1000,
-            started_at=_seconds(run.started),
-            finished_at=_seconds(run.finished),
-            turns=run.turns,
-            tool_calls=run.tool_calls,
-            usage=run.usage,
-            error=loads(run.error or "null"),
-            parent_id=run.parent,
-            waiting_for=self.waiting_for,
-            retry_at=_seconds(self.wake),
-        )
-
-
-def _seconds(milliseconds: int | None) -> float | None:
-    return None if milliseconds is None else milliseconds / 1000
-
-
-def _read_runs(
-    namespace: str,
-    *,
-    run: str | None = None,
-    session: str | None = None,
-    count: int = 1,
-    answer: bool = False,
-) -> Op[list[_Standing]]:
-    found = yield from script(
-        "client/read_runs",
-        namespace,
-        run=run and ids.escape(run),
-        session=None if session is None else ids.escape(session),
-        count=count,
-        answer=answer,
-    )
-    return [_Standing.decode(pairs(each)) for each in found]
-
-
-def newest(namespace: str, count: int, session_id: str | None) -> Op[list[RunInfo]]:
-    """The newest runs of a session, or of the deployment."""
-    found = yield from _read_runs(namespace, count=count, session=session_id)
-    return [standing.info() for standing in found]
-
-
-@dataclass(frozen=True, slots=True)
 class RunOps:
     """Operations on one run. Each raises `NotFoundError` if there is no such run."""
 
@@ -125,27 +74,17 @@ class RunOps:
     def _script(self, name: str, **values: Any) -> Op[Any]:
         return script(name, self.namespace, run=ids.escape(self.id), **values)
 
+    def _standing(self, *, answer: bool) -> Op[Standing]:
+        return Standing.decode(pairs((yield from self._script("client/read_run", answer=answer))))
+
     def info(self) -> Op[RunInfo]:
         """The run as it stands."""
-        [standing] = yield from _read_runs(self.namespace, run=self.id)
-        return standing.info()
+        return (yield from self._standing(answer=False)).info()
 
     def result(self) -> Op[tuple[RunInfo, Result | None]]:
         """The run as it stands, and its result if it has ended."""
-        [standing] = yield from _read_runs(self.namespace, run=self.id, answer=True)
-        info = standing.info()
-        if info.status not in FINAL_STATUSES:
-            return info, None
-        return info, Result(
-            run_id=info.id,
-            session_id=info.session_id,
-            status=info.status,
-            content=decode_message(standing.answer).text if standing.answer else "",
-            error=info.error,
-            tool_calls=info.tool_calls,
-            usage=info.usage,
-            output=loads(standing.run.output or "null"),
-        )
+        standing = yield from self._standing(answer=True)
+        return standing.info(), standing.result() if standing.run.status in FINAL_STATUSES else None
 
     def events(self, after: str | None) -> Op[EventPage]:
         """A page of events, from the start or after an event's id."""
@@ -164,13 +103,21 @@ class RunOps:
         key = f"{self.namespace}:{{{ids.escape(session_id)}}}:{stream}"
         yield (b"XREAD", b"COUNT", 1, b"BLOCK", max(1, int(seconds * 1000)), b"STREAMS", key, cursor)
 
+    def _calls(self, state: StepState, kind: Callable[[str, str, str, dict[str, Any]], T]) -> Op[list[T]]:
+        found = []
+        for reply in map(pairs, (yield from self._script("client/read_calls", state=state))):
+            call = build(ToolCall, loads(reply["call"]))
+            args = loads(reply["args"]) if reply.get("args") else call.arguments
+            found.append(kind(call.execution_id, reply["run"].decode(), call.name, args))
+        return found
+
     def approvals(self) -> Op[list[Approval]]:
         """The calls of the run and its delegates that wait for a decision."""
-        approvals = []
-        for reply in map(pairs, (yield from self._script("client/read_approvals"))):
-            call = build(ToolCall, loads(reply["call"]))
-            approvals.append(Approval(call.execution_id, reply["run"].decode(), call.name, call.arguments))
-        return approvals
+        return self._calls("approval", Approval)
+
+    def pending_calls(self) -> Op[list[PendingCall]]:
+        """The calls of the run and its delegates that wait for a result."""
+        return self._calls("deferred", PendingCall)
 
     # The nonce lets a script recognise a request that is sent again after a dropped connection.
 
@@ -187,13 +134,24 @@ class RunOps:
         message = encode_message(Message("user", text, run_id=self.id))
         yield from self._script("client/steer", nonce=ids.new_id(), message=message)
 
-    def decide(self, execution_id: str, *, approved: bool, reason: str = "") -> Op[None]:
-        """Let a parked call run, or answer it with a denial."""
+    def decide(
+        self, execution_id: str, *, approved: bool, reason: str = "", args: bytes | None = None
+    ) -> Op[None]:
+        """Let a parked call run, with other `args` as JSON if given, or answer it with a denial."""
         denial = "Error: this call was denied and did not run." + (f" Reason: {reason}" if reason else "")
+        event = {"execution_id": execution_id, "approved": approved, "reason": reason}
         yield from self._script(
             "client/decide",
             nonce=ids.new_id(),
             step=ids.escape(execution_id),
-            event=dumps({"execution_id": execution_id, "approved": approved, "reason": reason}),
+            event=dumps(event if args is None else {**event, "args": loads(args)}),
             denial=None if approved else dumps(denial),
+            args=args,
+        )
+
+    def resolve(self, execution_id: str, text: str, *, is_error: bool) -> Op[None]:
+        """Give a deferred call its result."""
+        answer = encode_message(Message("tool", text, is_error=is_error))
+        yield from self._script(
+            "client/resolve", nonce=ids.new_id(), step=ids.escape(execution_id), answer=answer
         )

@@ -18,14 +18,26 @@ Op: TypeAlias = Generator[Command | float, Any, T]
 _FOLDER = Path(__file__).with_name("lua")
 
 
+def _with_libraries(name: str, parts: dict[str, str]) -> dict[str, str]:
+    """Add a file's text to `parts`, after that of the libraries on its `-- uses:` line."""
+    text = (_FOLDER / f"{name}.lua").read_text()
+    uses = re.search(r"^-- uses: (.*)$", text, re.MULTILINE)
+    for library in uses[1].split() if uses else ():
+        if f"lib/{library}" not in parts:
+            _with_libraries(f"lib/{library}", parts)
+    parts[name] = text
+    return parts
+
+
 @cache
 def load(name: str) -> tuple[bytes, bytes]:
-    """A script's digest and source, joined with the libraries on its `-- uses:` line."""
-    body = (_FOLDER / f"{name}.lua").read_text()
-    uses = re.search(r"^-- uses: (.*)$", body, re.MULTILINE)
-    libraries = ["base", *(uses[1].split() if uses else ())]
-    prelude = "".join((_FOLDER / "lib" / f"{library}.lua").read_text() for library in libraries)
-    source = f"{prelude}local reply = (function()\n{body}end)()\nsave_runs()\nreturn reply\n".encode()
+    """A script's digest, and its source with all that it uses."""
+    parts = _with_libraries(name, _with_libraries("lib/index", {}))
+    body = parts.pop(name)
+    prelude = "".join(parts.values())
+    source = (
+        f"{prelude}local reply = (function()\n{body}end)()\nsettle()\nsave_runs()\nreturn reply\n".encode()
+    )
     return hashlib.sha1(source, usedforsecurity=False).hexdigest().encode(), source
 
 

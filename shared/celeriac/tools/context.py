@@ -1,7 +1,9 @@
 """What a running tool is given, and what it may raise."""
 
+import math
 import threading
 from dataclasses import dataclass, field
+from typing import Any
 
 from celeriac.errors import CeleriacError
 
@@ -11,6 +13,27 @@ class ToolError(CeleriacError):
 
     The run goes on, so say what the model should change. The call is never retried, whatever `retries` is.
     """
+
+
+class Deferred(Exception):
+    """Raise it in a tool whose result will come from elsewhere: a webhook, a person, another task.
+
+        def ask_manager(question: str, ctx: ToolContext) -> str:
+            mail(question, reply_to=(ctx.run_id, ctx.execution_id))
+            raise Deferred(timeout=86400)
+
+    The call stays open, and holds no worker, until `Run.resolve` is called with its `execution_id`.
+
+    Args:
+        timeout: Seconds after which the model gets an error result instead. None waits for good.
+    """
+
+    def __init__(self, timeout: float | None = None) -> None:
+        is_number = isinstance(timeout, int | float) and not isinstance(timeout, bool)
+        if timeout is not None and not (is_number and 0 < timeout < math.inf):
+            raise ValueError(f"The timeout of Deferred must be a number of seconds above 0, not {timeout!r}")
+        super().__init__(timeout)
+        self.timeout = timeout
 
 
 @dataclass(frozen=True)
@@ -35,6 +58,10 @@ class ToolContext:
     """1 for the first attempt at this call, and higher when it is repeated."""
     stop: threading.Event = field(default_factory=threading.Event, repr=False, compare=False)
     """Set once the call is `cancelled`. `stop.wait(seconds)` is a sleep that ends early then."""
+    deps: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
+    """What `submit` was given for the run's tools, such as a user's id or token. The model never sees it."""
+    metadata: dict[str, str] = field(default_factory=dict, hash=False)
+    """What `submit` was given to label the run."""
 
     @property
     def cancelled(self) -> bool:

@@ -1,5 +1,6 @@
 """Turns a session's context into the next request."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -51,6 +52,14 @@ class ContextManager:
                 each.name,
                 FALLBACK_WINDOW,
             )
+
+    def with_instructions(self, more: str) -> "ContextManager":
+        """These rules for a run that adds instructions of its own."""
+        own = copy.copy(self)
+        own._sizing = self._sizing.with_more_fixed(self._setup.meter.size([Message("system", more)]))
+        own._setup = replace(self._setup, sizing=own._sizing)
+        own._strategy = STRATEGIES[self._setup.agent.context.strategy](own._setup)
+        return own
 
     def prepare(self, situation: Situation) -> Send | Summarize:
         """What to do before the next model call. Raises `ContextError` if no request can be made."""

@@ -51,10 +51,15 @@ class Sizing:
         trigger = config.trigger_tokens or int(config.summarize_threshold * self.window)
         self.trigger = min(trigger, self.limit)
         self._config = config
+        self._model = model
         # The window is part of the key, so that correcting it in the agents file clears the lesson.
         self.key = f"{model.provider}:{model.name}:{self.window}"
         # A session's lesson seldom changes, and every turn needs its budget.
         self._budget = functools.lru_cache(maxsize=256)(self._divide)
+
+    def with_more_fixed(self, tokens: int) -> "Sizing":
+        """The same window, with this much more of each request fixed."""
+        return Sizing(self._config, self._model, self.fixed + tokens)
 
     def lesson(self, memory: Memory) -> Lesson:
         """What the session has learned about this model."""

@@ -9,6 +9,7 @@ from celeriac.messages import Message, ToolSchema, Usage
 
 ErrorKind = Literal["throttled", "overflow", "transient", "fatal"]
 """Why a call gave no reply. `ProviderError` says what follows from each."""
+Source = Literal["service", "connection", "reply"]
 Finish = Literal["stop", "tool_calls", "length", "refusal"]
 """Why a reply ended: it is complete, asks for tools, reached its token limit, or was refused."""
 OnText = Callable[[str], None]
@@ -56,12 +57,17 @@ class ProviderError(CeleriacError):
             made. `fatal` fails the run.
         message: The cause, for events and the run's error. It must hold no key.
         retry_after: The seconds that the provider asked to wait, in place of the usual back-off.
+        source: What failed. The `service` is waited for up to `retry_seconds`, and so is a `connection` to
+            a server that has answered before. A `reply` that is of no use is only retried.
     """
 
-    def __init__(self, kind: ErrorKind, message: str, retry_after: float | None = None) -> None:
+    def __init__(
+        self, kind: ErrorKind, message: str, retry_after: float | None = None, *, source: Source = "service"
+    ) -> None:
         super().__init__(message)
         self.kind = kind
         self.retry_after = retry_after
+        self.source = source
 
 
 class Provider(Protocol):

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from celeriac._support.imports import name_of, resolve
-from celeriac.config.models import Agent, ModelConfig
+from celeriac.config.models import Agent
 from celeriac.errors import ConfigError
 from celeriac.events import Event
 from celeriac.messages import ToolSchema
-from celeriac.store.steps import Gate
 from celeriac.tools import Tool, as_tools
 from celeriac_tasks.context import ContextManager
 from celeriac_tasks.context.base import Archive
@@ -19,20 +18,7 @@ from celeriac_tasks.mcp.tools import mcp_tools
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
 from celeriac_tasks.policies.output import OutputFormat
-from celeriac_tasks.providers import create_provider
-
-
-class Model:
-    """A configured model and the adapter that speaks to it."""
-
-    def __init__(self, config: ModelConfig) -> None:
-        self.config = config
-        self.provider = create_provider(config)
-        self.label = f"{config.provider}:{config.name}"
-        self.gate: Gate | None = None
-        if config.max_concurrency or config.requests_per_minute:
-            host = (config.base_url or "").rpartition("@")[2].partition("?")[0]
-            self.gate = Gate(f"model {self.label} {host}", config.max_concurrency, config.requests_per_minute)
+from celeriac_tasks.runtime.models import Chain, Model
 
 
 @dataclass(frozen=True)
@@ -52,6 +38,9 @@ class LoadedAgent:
             self.models = tuple(Model(model) for model in (config.model, *config.fallback_models))
             summary = config.context.summary.model
             self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
+            self.chain = Chain(self.models)
+            self.summary_chains = tuple(Chain([model]) for model in self.summary_models)
+            self.on_finish = None if config.on_finish is None else _hook(config.on_finish)
             self.hooks = tuple(_hook(spec) for spec in config.hooks)
             self.output = None if config.output is None else OutputFormat(config.output)
             demand = self.output.demand if self.output else ""

@@ -11,7 +11,7 @@ from celeriac.store.connection import server_time
 from celeriac_tasks.runtime.hooks import Hooks
 from celeriac_tasks.runtime.leases import heartbeat_interval
 from celeriac_tasks.runtime.logs import log_failure, logger
-from celeriac_tasks.runtime.offers import offers_of
+from celeriac_tasks.runtime.offers import stock_of
 from celeriac_tasks.runtime.services import Runtime
 
 TICK_SECONDS = 0.1
@@ -44,6 +44,7 @@ class Chores:
         self._store = runtime.deployment
         self._lease = runtime.settings.lease_seconds
         self._hooks = Hooks(runtime)
+        runtime.wake_hooks = self._hooks.start
         self._reported: WorkerInfo | None = None
         self._report_at = self._offer_at = self._tidy_at = self._sweep_at = 0.0
         self._hurry = False
@@ -79,7 +80,8 @@ class Chores:
             if now >= self._sweep_at:
                 self._sweep()
         except StoreError:
-            self._swept_at = -math.inf
+            # Redis may come back with less than it had.
+            self._swept_at, self._offer_at = -math.inf, 0
             raise
         self._hooks.look()
         if now >= self._tidy_at or self._hurry or self._problem:
@@ -87,6 +89,7 @@ class Chores:
             hurry = self._hurry or not self._tidy_at
             self._tidy_at = now + heartbeat_interval(self._lease)
             self._expire()
+            self._run(self._store.mend(thorough=False))
             # Last, since a full Redis refuses only this, and the chores above are what frees it.
             grace = min(_HURRIED_GRACE_SECONDS, self._lease) if hurry else self._lease
             self._run(self._store.republish(grace, self._backlogged()))
@@ -127,7 +130,9 @@ class Chores:
         info = self._describe()
         if now >= self._report_at or info != self._reported:
             agents = self._runtime.agents
-            offers = offers_of(agents.values()) if now >= self._offer_at else []
-            self._run(self._store.report(info, list(agents), self._lease, offers))
-            self._offer_at = now + _OFFER_SECONDS if offers else self._offer_at
+            stock = stock_of(agents) if now >= self._offer_at else None
+            self._run(self._store.report(info, list(agents), self._lease, stock))
+            if stock:
+                self._run(self._store.mend(thorough=True))
+                self._offer_at = now + _OFFER_SECONDS
             self._reported, self._report_at = info, now + self._lease / 4

@@ -1,6 +1,7 @@
 """Gives events to agents' hooks, in threads of their own, so that no step ever waits for one."""
 
 import inspect
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -38,6 +39,7 @@ class Hooks:
         self._runtime = runtime
         self._agents = [name for name, agent in runtime.agents.items() if agent.hooks]
         self._name = new_id()
+        self._pid = os.getpid()
         self._deliveries: dict[str, _Delivery] = {}
         self._hung: set[int] = set()
 
@@ -47,8 +49,13 @@ class Hooks:
             return
         self._watch()
         for run_id in self._runtime.redis.run(self._runtime.deployment.unhooked(self._agents)):
-            if run_id not in self._deliveries and len(self._deliveries) < _MOST_AT_ONCE:
-                self._deliveries[run_id] = delivery = _Delivery()
+            self.start(run_id)
+
+    def start(self, run_id: str) -> None:
+        """Start on this run's new events, unless a thread has. A pool's child process leaves that to its parent."""
+        if os.getpid() == self._pid and len(self._deliveries) < _MOST_AT_ONCE:
+            delivery = _Delivery()
+            if self._deliveries.setdefault(run_id, delivery) is delivery:
                 in_background(partial(self._deliver, run_id, delivery))
 
     def finish(self, seconds: float) -> None:

@@ -27,9 +27,13 @@ class Job(Generic[S]):
         """Run one of the step's commits. Raises `LeaseLostError` if the step is no longer this worker's."""
         if not self.runtime.store(op, *args):
             raise LeaseLostError
+        if self.agent.hooks:
+            self.runtime.wake_hooks(self.step.run_id)
 
-    def retry_later(self, reason: str, seconds: float, note: StepNote | None = None) -> None:
-        """End this attempt. The next one finds `note` on its step."""
+    def retry_later(
+        self, reason: str, seconds: float, note: StepNote | None = None, outage: str | None = None
+    ) -> None:
+        """End this attempt. The next one finds `note` on its step, and waits for `outage` to end."""
         step = self.step
         data = {
             "step": step.id,
@@ -38,4 +42,4 @@ class Job(Generic[S]):
             "delay_ms": round(seconds * 1000),
         }
         step.emit("retry", data)
-        self.commit(step.defer, seconds, step.failures + 1, note)
+        self.commit(step.defer, seconds, step.failures + 1, note, outage)

@@ -39,7 +39,11 @@ class Runtime:
         self.agents = {name: LoadedAgent(agent, agents, self.archive) for name, agent in agents.items()}
         self.replace_process: Callable[[], None] | None = None
         """Ends this process, where the pool will start another: the only way to stop a hung tool."""
+        self.wake_hooks: Callable[[str], None] = lambda run_id: None
+        """Has a run's new events delivered now, and not when the chores next look."""
         self.may_trace = True
+        self.takes_turns = True
+        """Whether this worker's slots are ones that new runs can start in."""
         self.holder = new_id()
         """Marks the steps of this worker, so that their leases can be ended when it is seen to die."""
 

@@ -1,8 +1,10 @@
 """The life of every step: claim it, do its work under a lease, and leave no failure unanswered."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+from celeriac._support.redaction import keeping_secret
 from celeriac.errors import StoreError
 from celeriac.store.steps import ToolStep, claim, new_token
 from celeriac_tasks.mcp.tools import McpUnavailableError
@@ -12,10 +14,10 @@ from celeriac_tasks.runtime.leases import Lease, LeaseLostError
 from celeriac_tasks.runtime.logs import describe, log_failure
 from celeriac_tasks.runtime.offers import pass_on_agent
 from celeriac_tasks.runtime.services import Runtime
-from celeriac_tasks.steps import summary, tool, turn
+from celeriac_tasks.steps import finish, summary, tool, turn
 from celeriac_tasks.tracing.setup import spans_of
 
-KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary}
+KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary, "finish": finish}
 _MCP_RETRIES = 6
 
 
@@ -25,14 +27,24 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
     token, traced = new_token(), spans_of(runtime) is not None
     lease = Lease(step_id, token)
     step = runtime.store(
-        claim, namespace, step_id, published, token, seconds, runtime.views, traced, runtime.holder
+        claim,
+        namespace,
+        step_id,
+        published,
+        token,
+        seconds,
+        runtime.views,
+        traced,
+        runtime.holder,
+        runtime.takes_turns,
     )
     if step is None:
         return "not needed"
     runtime.heartbeat.add(lease)
     try:
         if agent := runtime.agents.get(step.agent_id):
-            _work(Job(runtime, agent, step, lease))
+            with keeping_secret(step.deps) if step.deps else nullcontext():
+                _work(Job(runtime, agent, step, lease))
         else:
             pass_on_agent(runtime, step)
     except LeaseLostError:
@@ -45,8 +57,8 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
 def _work(job: Job[Any]) -> None:
     step, kind = job.step, KINDS[job.step.kind]
     try:
-        # A call that comes back to collect a delegated run has had its span.
-        if isinstance(step, ToolStep) and (spans := spans_of(job.runtime)) and not step.child_id:
+        # A call that comes back to collect its result has had its span.
+        if isinstance(step, ToolStep) and (spans := spans_of(job.runtime)) and not step.comes_back:
             spans.execute_tool(step, lambda: kind.run(job))
         else:
             kind.run(job)

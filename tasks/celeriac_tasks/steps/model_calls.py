@@ -6,13 +6,16 @@ from typing import Any
 
 from celeriac.messages import Usage
 from celeriac.tokens import EstimatingCounter
-from celeriac_tasks.providers.base import ModelReply, ModelRequest
+from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
 from celeriac_tasks.providers.pricing import cost_of
-from celeriac_tasks.runtime.agents import Model
 from celeriac_tasks.runtime.job import Job
+from celeriac_tasks.runtime.models import Chain, Model
 from celeriac_tasks.tracing.setup import spans_of
 
 _DELTA_SECONDS = 0.1
+# Counted against tokens_per_minute until the reply says how long it was.
+_EXPECTED_REPLY_TOKENS = 256
+_REACHED_SECONDS = 600
 
 
 class _Deltas:
@@ -51,12 +54,26 @@ def _usage(model: Model, reply: ModelReply, estimated_tokens: int) -> Usage:
     return replace(usage, cost=cost_of(model.config, usage))
 
 
+def _note_contact(job: Job[Any], chain: Chain, model: Model, *, is_up: bool) -> None:
+    if is_up:
+        job.step.note_recovery(chain.outage)
+    if time.monotonic() - model.reached_at > _REACHED_SECONDS:
+        model.reached_at = time.monotonic()
+        job.step.note_reached(model.key)
+
+
 def call_model(
-    job: Job[Any], model: Model, request: ModelRequest, estimated_tokens: int, *, show_text: bool
+    job: Job[Any],
+    chain: Chain,
+    model: Model,
+    request: ModelRequest,
+    estimated_tokens: int,
+    *,
+    show_text: bool,
 ) -> tuple[ModelReply, int]:
     """The reply and its milliseconds. Where the model's limits leave no permit, the step is parked instead."""
     if model.gate:
-        job.commit(job.step.acquire, model.gate)
+        job.commit(job.step.acquire, model.gate, estimated_tokens + _EXPECTED_REPLY_TOKENS)
     deltas = _Deltas(job) if show_text else None
 
     def complete() -> ModelReply:
@@ -64,7 +81,13 @@ def call_model(
         return replace(reply, usage=_usage(model, reply, estimated_tokens))
 
     spans, started = spans_of(job.runtime), time.monotonic()
-    reply = spans.chat(job.step, model.config, complete) if spans else complete()
+    try:
+        reply = spans.chat(job.step, model.config, complete) if spans else complete()
+    except ProviderError as error:
+        if error.source != "connection":
+            _note_contact(job, chain, model, is_up=error.kind in ("overflow", "fatal"))
+        raise
+    _note_contact(job, chain, model, is_up=True)
     milliseconds = round((time.monotonic() - started) * 1000)
     if deltas:
         deltas.finish(reply.message.text)

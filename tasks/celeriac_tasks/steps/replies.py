@@ -41,7 +41,7 @@ def usable(reply: ModelReply) -> Message:
         )
         return replace(message, tool_calls=(*calls[:-1], cut))
     if not calls and not message.text.strip():
-        raise ProviderError("transient", "The model's reply was empty")
+        raise ProviderError("transient", "The model's reply was empty", source="reply")
     return message
 
 

@@ -12,6 +12,8 @@ from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.logs import describe
+from celeriac_tasks.runtime.models import Chain
+from celeriac_tasks.steps import outages
 from celeriac_tasks.steps.model_calls import call_model
 
 _BAD_REPLY_RETRIES = 2
@@ -47,17 +49,16 @@ def run(job: Job[SummaryStep]) -> None:
     step, agent = job.step, job.agent
     order, note = build(_Order, step.payload), step.note
     choice = order.model % len(agent.models)
-    model = agent.summary_models[choice]
+    chain, model = agent.summary_chains[choice], agent.summary_models[choice]
+    if outages.join(job, chain):
+        return None
     room = note.room or agent.config.context.summary.max_tokens
     request = ModelRequest(order.instructions, [Message("user", order.prompt)], max_tokens=room)
     tokens = count_approx_tokens(order.instructions + order.prompt)
     try:
-        reply, milliseconds = call_model(job, model, request, tokens, show_text=False)
+        reply, milliseconds = call_model(job, chain, model, request, tokens, show_text=False)
     except ProviderError as error:
-        if error.kind in ("throttled", "transient") and note.retries < model.config.max_retries:
-            seconds = backoff(note.retries, error.retry_after)
-            return job.retry_later(describe(error), seconds, replace(note, retries=note.retries + 1))
-        return _complete(job, SummaryPart(None, note.usage, describe(error), error.kind == "overflow"))
+        return _recover(job, chain, error)
 
     report = {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
     step.emit("summary_call", report)
@@ -75,6 +76,20 @@ def run(job: Job[SummaryStep]) -> None:
 def fail(job: Job[SummaryStep], reason: str) -> None:
     """Give the step up. The next turn compacts without a summary."""
     _complete(job, SummaryPart(None, job.step.note.usage, reason))
+
+
+def _recover(job: Job[SummaryStep], chain: Chain, error: ProviderError) -> None:
+    note = job.step.note
+    patient = outages.is_worth_waiting_for(job, chain, error)
+    if patient:
+        outages.count(job, chain, error)
+    if error.kind in ("throttled", "transient") and not outages.has_waited_enough(job):
+        if note.retries < chain.models[0].config.max_retries and not (patient and job.step.probe):
+            seconds = backoff(note.retries, error.retry_after)
+            return job.retry_later(describe(error), seconds, replace(note, retries=note.retries + 1))
+        if patient:
+            return outages.wait(job, chain, error)
+    return _complete(job, SummaryPart(None, note.usage, describe(error), error.kind == "overflow"))
 
 
 def _flaw(reply: ModelReply) -> str | None:

@@ -3,8 +3,10 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from celeriac._support.bounds import MAX_TOOL_OUTPUT_CHARS
+from celeriac._support.codec import loads
 from celeriac._support.excerpts import head_and_tail
 from celeriac._support.redaction import redact
 from celeriac.errors import StoreError
@@ -13,7 +15,8 @@ from celeriac.store import ids
 from celeriac.store.records import StepNote
 from celeriac.store.runs import RunOps
 from celeriac.store.steps import ToolStep
-from celeriac.tools import Tool, ToolContext, ToolError, render_result
+from celeriac.tokens import json_text
+from celeriac.tools import Deferred, Tool, ToolContext, ToolError, render_result
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies import delegation
@@ -35,7 +38,12 @@ def run(job: Job[ToolStep]) -> None:
     step = job.step
     if step.child_id:
         return _collect_child(job, step.child_id)
-    context = ToolContext(step.agent_id, step.session_id, step.run_id, step.id, step.attempt)
+    if step.comes_back:
+        return _collect_answer(job)
+    metadata = loads(step.run.metadata) if step.run.metadata else {}
+    context = ToolContext(
+        step.agent_id, step.session_id, step.run_id, step.id, step.attempt, deps=step.deps, metadata=metadata
+    )
     try:
         if _is_left_to_another_worker(job):
             return None
@@ -129,6 +137,9 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
         text = render_result(running.result(tool.timeout, context.stop))
     except ToolError as error:
         return _commit(job, f"Error: {redact(str(error))}", is_error=True, started=started, cap=cap)
+    except Deferred as deferral:
+        job.step.emit("call_deferred", {"execution_id": job.step.id}, job.step.origin)
+        return job.commit(job.step.suspend, deferral.timeout)
     except McpUnavailableError:
         raise
     except TimedOutError:
@@ -167,10 +178,21 @@ def _collect_child(job: Job[ToolStep], child_id: str) -> None:
         fail(job, f"The delegated run did not complete: {(result and result.error) or 'it was cancelled'}")
 
 
+def _collect_answer(job: Job[ToolStep]) -> None:
+    answer = job.step.answer
+    if answer is None:
+        return fail(job, "The result of this call did not come in time. Its outcome is unknown")
+    tool = job.agent.local_toolkit.tools.get(job.step.call.name)
+    cap = (tool and tool.max_output_chars) or job.agent.config.max_tool_output_chars
+    return _commit(job, answer.text, is_error=answer.is_error, cap=cap)
+
+
 def _commit(
     job: Job[ToolStep], text: str, *, is_error: bool, started: float | None = None, cap: int | None = None
 ) -> None:
     step = job.step
+    if step.edited:
+        text = f"[This call was approved with other arguments: {json_text(step.call.arguments)}]\n{text}"
     if len(text) > MAX_TOOL_OUTPUT_CHARS:
         marker = f"\n[truncated: the output had {len(text):,} characters, and {MAX_TOOL_OUTPUT_CHARS:,} are kept]\n"
         text = head_and_tail(text, MAX_TOOL_OUTPUT_CHARS, marker)
@@ -178,7 +200,8 @@ def _commit(
     step.set_result(result_of(step.call, text, is_error=is_error), excerpt)
     milliseconds = step.elapsed_ms + (round((time.monotonic() - started) * 1000) if started else 0)
     phase = "error" if is_error else "success"
-    step.emit(
-        "tool_call", {"phase": phase, "execution_id": step.id, "duration_ms": milliseconds}, step.origin
-    )
+    report: dict[str, Any] = {"phase": phase, "execution_id": step.id, "duration_ms": milliseconds}
+    if step.edited:
+        report["args"] = step.call.arguments
+    step.emit("tool_call", report, step.origin)
     job.commit(step.complete)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from celeriac._support.codec import usage_to_dict
 from celeriac.config.models import Limits
-from celeriac.store.records import StepNote
 from celeriac.store.steps import TurnStep
 from celeriac_tasks.context import ContextManager
 from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
@@ -16,7 +15,7 @@ from celeriac_tasks.providers.base import ModelRequest, ProviderError
 from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.logs import describe
-from celeriac_tasks.steps import replies, summary
+from celeriac_tasks.steps import outages, replies, summary
 from celeriac_tasks.steps.model_calls import call_model
 
 
@@ -26,8 +25,12 @@ def run(job: Job[TurnStep]) -> None:
     limits = _set_limits(job)
     if job.agent.config.loop_guard and loop_guard.intervene(step):
         return job.commit(step.next_turn)
-    choice = step.state.model % len(job.agent.models)
+    if outages.join(job, job.agent.chain):
+        return None
+    choice = _choose_model(job)
     model, context = job.agent.models[choice], job.agent.toolkit.contexts[choice]
+    if step.instructions:
+        context = context.with_instructions(step.instructions)
 
     situation = _situation(job)
     plan = context.prepare(situation)
@@ -38,7 +41,7 @@ def run(job: Job[TurnStep]) -> None:
 
     try:
         reply, milliseconds = call_model(
-            job, model, _request(job, plan), plan.estimated_tokens, show_text=True
+            job, job.agent.chain, model, _request(job, plan), plan.estimated_tokens, show_text=True
         )
         report = {"turn": step.turns + 1, "model": model.label, "duration_ms": milliseconds}
         sizes = {"estimated_tokens": plan.estimated_tokens, "trigger_tokens": context.trigger}
@@ -65,6 +68,14 @@ def _set_limits(job: Job[TurnStep]) -> Limits:
         if limits.max_cost:
             budgets.require_prices(agent.config, job.runtime.configs)
     return limits
+
+
+def _choose_model(job: Job[TurnStep]) -> int:
+    """The run's model. The probes of an outage try each in turn, since any of them may come back first."""
+    step, count = job.step, len(job.agent.models)
+    if step.probe:
+        step.set_state(replace(step.state, model=(step.probe - 1) % count))
+    return step.state.model % count
 
 
 def _situation(job: Job[TurnStep]) -> Situation:
@@ -103,7 +114,7 @@ def _request(job: Job[TurnStep], plan: Send) -> ModelRequest:
     agent, stage = job.agent, job.step.state.stage
     reasoning_cap = agent.config.compress_reasoning_text
     return ModelRequest(
-        agent.instructions,
+        "\n\n".join(filter(None, [agent.instructions, job.step.instructions])),
         as_plain_text(plan.messages) if stage == Stage.PLAIN_TEXT else plan.messages,
         () if stage == Stage.PLAIN_TEXT else agent.toolkit.schemas,
         allow_tools=stage == Stage.OPEN,
@@ -116,9 +127,8 @@ def _recover(
     job: Job[TurnStep], error: ProviderError, choice: int, context: ContextManager, plan: Send
 ) -> None:
     """Compact harder, wait, turn to the next model or give up, by the kind of error."""
-    step, models, reason = job.step, job.agent.models, describe(error)
+    step, reason = job.step, describe(error)
     step.emit("text_reset", {})
-    retries = step.note.retries
     if error.kind == "overflow":
         try:
             _remember(step, plan.memory, context.overflowed(plan.memory, plan.estimated_tokens, reason))
@@ -127,10 +137,30 @@ def _recover(
         return job.retry_later(reason, 0, step.note)
     if error.kind == "fatal":
         return fail(job, reason)
-    if retries < models[choice].config.max_retries:
-        return job.retry_later(reason, backoff(retries, error.retry_after), StepNote(retries=retries + 1))
-    if choice + 1 < len(models):
+    return _retry(job, error, choice)
+
+
+def _retry(job: Job[TurnStep], error: ProviderError, choice: int) -> None:
+    """Try the model again, then each fallback, and then wait for one of them to come back."""
+    step, chain, reason = job.step, job.agent.chain, describe(error)
+    model, note = chain.models[choice], step.note
+    patient = outages.is_worth_waiting_for(job, chain, error)
+    probing = patient and bool(step.probe)
+    has_fallback = choice + 1 < len(chain.models) and not probing
+    if patient and not has_fallback:
+        outages.count(job, chain, error)
+    if patient and outages.has_waited_enough(job):
+        return fail(
+            job, f"{model.label} still failed after {chain.retry_seconds:g} seconds. The last error: {reason}"
+        )
+    if note.retries < model.config.max_retries and not probing:
+        seconds = backoff(note.retries, error.retry_after)
+        return job.retry_later(reason, seconds, replace(note, retries=note.retries + 1))
+    if has_fallback:
         step.set_state(replace(step.state, model=choice + 1))
-        step.emit("fallback", {"model": models[choice + 1].label, "reason": reason})
-        return job.commit(step.defer, 0, step.failures + 1)
-    return fail(job, f"{models[choice].label} failed {retries + 1} times in a row. The last error: {reason}")
+        step.emit("fallback", {"model": chain.models[choice + 1].label, "reason": reason})
+        return job.commit(step.defer, 0, step.failures + 1, replace(note, retries=0))
+    if patient:
+        step.set_state(replace(step.state, model=0))
+        return outages.wait(job, chain, error)
+    return fail(job, f"{model.label} failed {note.retries + 1} times in a row. The last error: {reason}")

@@ -37,9 +37,15 @@ class Liveness:
         """Whether any queue that the worker consumes now is the deployment's."""
         return any(name.startswith(self._prefix) for name in self._queues)
 
+    def _slots(self) -> int:
+        """Runs are let in by this, so a pool that grows on demand counts at its largest."""
+        if self._is_solo:
+            return 1
+        return int(getattr(self._worker, "max_concurrency", None) or self._worker.concurrency)
+
     def describe(self, overview: Callable[[], Overview]) -> WorkerInfo:
         """It consumes if its event loop turns, and it does not sit idle beside work in its own queues."""
-        now, concurrency = time.monotonic(), self._worker.concurrency
+        now, concurrency = time.monotonic(), self._slots()
         counts = private.task_counts()
         active = counts.active if counts else 0
         if counts is None:

@@ -1,4 +1,4 @@
-"""The four Celery tasks. A message names a step, and the store says what that step is."""
+"""The Celery tasks of the steps. A message names a step, and the store says what that step is."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ from celery import Celery
 if TYPE_CHECKING:
     from celeriac_tasks.runtime.services import Runtime
 
-TASK_NAMES = ("celeriac.turn", "celeriac.tool", "celeriac.summarize", "celeriac.merge")
+TASK_NAMES = ("celeriac.turn", "celeriac.tool", "celeriac.summarize", "celeriac.merge", "celeriac.finish")
 """They run the same function. The names tell the kinds of step apart in Flower and in logs."""
 
 TASK_OPTIONS = {

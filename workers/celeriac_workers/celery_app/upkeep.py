@@ -30,6 +30,7 @@ class Upkeep:
         self._takes_steps = takes_steps
         self._run = runtime.redis.run
         self._store = runtime.deployment
+        runtime.takes_turns = runtime.settings.queue("turns") in worker.app.amqp.queues.consume_from
         self.liveness = Liveness(worker, runtime.settings)
         self._stopped = threading.Event()
         self._exit_if_asked = private.shutdown_check()
@@ -61,7 +62,7 @@ class Upkeep:
                 return
 
     def _describe(self) -> WorkerInfo:
-        return self.liveness.describe(lambda: self._run(self._store.overview()))
+        return self.liveness.describe(lambda: self._run(self._store.overview(with_waiting_runs=False)))
 
     def _loop(self) -> None:
         while not (self._takes_steps or self.liveness.has_our_queues()):

@@ -31,7 +31,7 @@ _HOST = "run"
 
 def replace_model(current: ModelConfig | None, spec: str | None, base_url: str | None) -> ModelConfig:
     """The model that `--model` and `--base-url` ask for. Within one provider, the endpoint and options stay."""
-    settings = current.model_dump(exclude_defaults=True) if current else {}
+    settings = current.model_dump(exclude_unset=True) if current else {}
     if spec is not None:
         provider, name = split_spec(spec)
         if current and not (provider or infer_provider(name) or misspelt_provider(name)):

@@ -3,6 +3,17 @@
 from celeriac.store.steps.base import Gate, Step, new_token
 from celeriac.store.steps.batch import SummaryStep, ToolStep
 from celeriac.store.steps.claims import claim
+from celeriac.store.steps.finish import FinishStep
 from celeriac.store.steps.turn import CallPlan, TurnStep
 
-__all__ = ["CallPlan", "Gate", "Step", "SummaryStep", "ToolStep", "TurnStep", "claim", "new_token"]
+__all__ = [
+    "CallPlan",
+    "FinishStep",
+    "Gate",
+    "Step",
+    "SummaryStep",
+    "ToolStep",
+    "TurnStep",
+    "claim",
+    "new_token",
+]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from celeriac._support.codec import dumps, usage_to_dict
+from celeriac._support.codec import dumps, loads, usage_to_dict
 from celeriac.messages import Usage
 from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepNote, StepRecord, set_fields
@@ -27,10 +27,12 @@ class Gate:
     name: str
     concurrency: int | None = None
     per_minute: int | None = None
+    tokens_per_minute: int | None = None
 
     def encode(self) -> dict[str, Any]:
         """As a step's record holds it."""
-        return present({"name": ids.escape(self.name), "limit": self.concurrency, "rate": self.per_minute})
+        limits = {"limit": self.concurrency, "rate": self.per_minute, "tokens": self.tokens_per_minute}
+        return present({"name": ids.escape(self.name), **limits})
 
 
 @dataclass(slots=True)
@@ -47,6 +49,12 @@ class Changes:
     usage: Usage | None = None
     parts_used: bool = False
     """Whether the outcomes of the last round of summary steps can go."""
+    reached: str | None = None
+    """The offer that stands for a model which has answered."""
+    recovered: str | None = None
+    """The outage that this answer ends."""
+    failed: dict[str, Any] | None = None
+    """The `name` of an outage that this attempt ran into, and the `retry_after` that the provider asked for."""
 
     def encode(self) -> dict[str, Any]:
         """As a script's input."""
@@ -58,14 +66,29 @@ class Changes:
         return values
 
 
+@dataclass(slots=True)
+class Claim:
+    """What the claim script gives for a step of any kind."""
+
+    namespace: str
+    run: RunRecord
+    step: StepRecord
+    now: int
+    """Redis's time."""
+    deps: bytes | None = None
+    outages: dict[str, int] = field(default_factory=dict)
+    """Each outage's name, escaped, and whether steps that have not failed themselves are to wait for it."""
+
+
 class Step:
     """A claimed step. Changes gather here and go out with the next commit.
 
     Each commit returns False if the claim is gone, and has then written nothing.
     """
 
-    def __init__(self, namespace: str, run: RunRecord, step: StepRecord) -> None:
-        self.namespace = namespace
+    def __init__(self, claim: Claim) -> None:
+        run, step = claim.run, claim.step
+        self.namespace = claim.namespace
         self.run = run
         """The run's record when the step was claimed."""
         self.id = step.id
@@ -76,6 +99,10 @@ class Step:
         self.passes = step.note.passes
         self.passed_seconds = step.note.passed_seconds
         self.failures = step.failures
+        self.probe = step.probe
+        self.claimed_at = claim.now
+        self.deps: dict[str, Any] = loads(claim.deps) if claim.deps else {}
+        self._outages = claim.outages
         self.attempt = 1 + step.failures + step.crashes
         self.run_id = run.id
         self.agent_id = run.agent
@@ -97,6 +124,23 @@ class Step:
         earlier = self._changes.usage
         self._changes.usage = earlier + usage if earlier else usage
 
+    def must_wait_for(self, outage: str) -> bool:
+        """Whether so many steps have run into this outage that the others wait too."""
+        return bool(self._outages and self._outages.get(ids.escape(outage)))
+
+    def note_failure(self, outage: str, retry_after: float) -> None:
+        """Count this attempt toward an outage."""
+        self._changes.failed = {"name": ids.escape(outage), "retry_after": milliseconds(retry_after)}
+
+    def note_recovery(self, outage: str) -> None:
+        """The model has answered, which ends its outage if there was one."""
+        if self._outages and ids.escape(outage) in self._outages:
+            self._changes.recovered = ids.escape(outage)
+
+    def note_reached(self, offer: str) -> None:
+        """Let other workers know that a model's server exists."""
+        self._changes.reached = offer
+
     def discard_changes(self) -> None:
         """Forget all but the usage, which has been paid for."""
         self._changes = Changes(usage=self._changes.usage)
@@ -105,15 +149,24 @@ class Step:
         """Write the changes so far, and keep the step."""
         return self._commit("worker/record")
 
-    def acquire(self, gate: Gate) -> Op[bool]:
-        """Take a permit for one request. If there is none, the step is parked and runs again later."""
-        return self._commit("worker/acquire", gate=gate.encode())
+    def acquire(self, gate: Gate, tokens: int = 0) -> Op[bool]:
+        """Take a permit for a request of about `tokens`. If there is none, the step is parked for later."""
+        return self._commit("worker/acquire", gate=gate.encode(), weight=tokens)
 
-    def defer(self, seconds: float, failures: int, note: StepNote | None = None) -> Op[bool]:
-        """End this attempt. The next begins after `seconds`, and finds `note`."""
+    def defer(
+        self, seconds: float, failures: int, note: StepNote | None = None, outage: str | None = None
+    ) -> Op[bool]:
+        """End this attempt. The next begins after `seconds`, and finds `note`.
+
+        With the name of an `outage`, it also waits for that to end, until the note says to give up.
+        """
         stored = set_fields(note) if note else None
         return self._commit(
-            "worker/defer", delay=milliseconds(seconds), failures=failures, note=stored or None
+            "worker/defer",
+            delay=milliseconds(seconds),
+            failures=failures,
+            note=stored or None,
+            outage=outage and ids.escape(outage),
         )
 
     def pass_on(self, seconds: float) -> Op[bool]:

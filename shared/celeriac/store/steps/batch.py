@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from celeriac._support.codec import build, dumps, encode_message, loads
+from celeriac._support.bounds import MAX_WAIT_SECONDS
+from celeriac._support.codec import build, decode_message, dumps, encode_message, loads
 from celeriac.messages import Kind, Message, ToolCall
 from celeriac.store import ids
-from celeriac.store.records import RunRecord, StepRecord
 from celeriac.store.scripts import Op, milliseconds, script
-from celeriac.store.steps.base import Gate, Step
+from celeriac.store.steps.base import Claim, Gate, Step
 from celeriac.store.steps.turn import CallPlan
 
 
@@ -21,9 +21,18 @@ class _BatchStep(Step):
 class ToolStep(_BatchStep):
     """One tool call."""
 
-    def __init__(self, namespace: str, run: RunRecord, step: StepRecord, payload: bytes, now: int) -> None:
-        super().__init__(namespace, run, step)
+    def __init__(self, claim: Claim, payload: bytes, args: bytes | None, answer: bytes | None) -> None:
+        super().__init__(claim)
+        step = claim.step
         self.call = build(ToolCall, loads(payload))
+        self.edited = args is not None
+        """Whether the call's arguments are those that it was approved with, not the model's."""
+        if args is not None:
+            self.call = replace(self.call, arguments=loads(args), malformed=None)
+        self.answer = decode_message(answer) if answer else None
+        """What `Run.resolve` gave."""
+        self.comes_back = bool(step.child or step.deferred or step.answered)
+        """Whether the call has been made, and only its result is left to collect."""
         self.label = step.label
         self.queue = step.queue
         self.idempotent = step.idempotent
@@ -32,7 +41,7 @@ class ToolStep(_BatchStep):
         """Whether an earlier attempt ended with its outcome unknown."""
         self.origin = step.origin
         self.child_id = step.child
-        self.elapsed_ms = now - (step.started or now)
+        self.elapsed_ms = claim.now - (step.started or claim.now)
         """From the start of the first attempt to this claim."""
         self.succeeded = False
         """Whether this attempt has delegated, or set a result that is not an error."""
@@ -71,6 +80,12 @@ class ToolStep(_BatchStep):
         """Commit the result that was set."""
         return self._complete(None)
 
+    def suspend(self, seconds: float | None) -> Op[bool]:
+        """Leave the call open. The step comes back when it is resolved, or after `seconds`."""
+        self.succeeded = True
+        timeout = None if seconds is None else milliseconds(min(seconds, MAX_WAIT_SECONDS))
+        return self._commit("worker/suspend", timeout=timeout)
+
     def delegate(self, child_id: str, agent_id: str, prompt: str) -> Op[bool]:
         """Start a child run. The step comes back to a worker when that has ended."""
         self.succeeded = True
@@ -86,8 +101,8 @@ class ToolStep(_BatchStep):
 class SummaryStep(_BatchStep):
     """One chunk's summary, or one merge. The store does not look into its payload or its outcome."""
 
-    def __init__(self, namespace: str, run: RunRecord, step: StepRecord, payload: bytes) -> None:
-        super().__init__(namespace, run, step)
+    def __init__(self, claim: Claim, payload: bytes) -> None:
+        super().__init__(claim)
         self.payload: dict[str, Any] = loads(payload)
 
     def complete(self, outcome: Mapping[str, Any]) -> Op[bool]:

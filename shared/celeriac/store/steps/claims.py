@@ -4,8 +4,9 @@ from celeriac._support.codec import loads
 from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepRecord
 from celeriac.store.scripts import Op, milliseconds, pairs, script
-from celeriac.store.steps.base import Step
+from celeriac.store.steps.base import Claim, Step
 from celeriac.store.steps.batch import SummaryStep, ToolStep
+from celeriac.store.steps.finish import FinishStep
 from celeriac.store.steps.turn import TurnStep
 from celeriac.store.views import StoredContext, ViewCache
 
@@ -19,6 +20,7 @@ def claim(
     views: ViewCache,
     traced: bool = False,
     holder: str | None = None,
+    takes_turns: bool = True,
 ) -> Op[Step | None]:
     """Take a step under a lease. None means that it is done, or that another worker has it."""
     view, event_id = views.get(ids.run_of(step_id)) or (None, None)
@@ -32,17 +34,23 @@ def claim(
         cached=view and {"version": view.version, "length": view.length, "event": event_id},
         traced=traced or None,
         holder=holder,
+        takes_turns=takes_turns or None,
     )
     if not claimed:
         return None
     reply = pairs(claimed)
     run = RunRecord.decode(loads(reply["run"]))
     step = StepRecord.decode(loads(reply["step"]))
-    if step.kind == "tool":
-        return ToolStep(namespace, run, step, reply["payload"], reply["now"])
-    if step.kind != "turn":
-        return SummaryStep(namespace, run, step, reply["payload"])
-    context = StoredContext(**pairs(reply["context"]))
-    parts = pairs(reply.get("parts") or [])
-    outcomes = [loads(parts[position]) for position in sorted(parts, key=int)]
-    return TurnStep(namespace, run, step, context, context.view(view), outcomes, views)
+    taken = Claim(namespace, run, step, reply["now"], reply.get("deps"), pairs(reply.get("outages") or []))
+    match step.kind:
+        case "turn":
+            context = StoredContext(**pairs(reply["context"]))
+            parts = pairs(reply.get("parts") or [])
+            outcomes = [loads(parts[position]) for position in sorted(parts, key=int)]
+            instructions = loads(reply.get("instructions") or '""')
+            return TurnStep(taken, context, context.view(view), outcomes, views, instructions)
+        case "tool":
+            return ToolStep(taken, reply["payload"], reply.get("args"), reply.get("answer"))
+        case "finish":
+            return FinishStep(taken, reply.get("answer"))
+    return SummaryStep(taken, reply["payload"])

@@ -7,9 +7,9 @@ from typing import Any
 from celeriac._support.codec import call_to_dict, dumps, encode_message
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store import ids
-from celeriac.store.records import RunRecord, StepRecord, TurnState, set_fields
+from celeriac.store.records import TurnState, set_fields
 from celeriac.store.scripts import Op, milliseconds, present
-from celeriac.store.steps.base import Gate, Step, new_token
+from celeriac.store.steps.base import Claim, Gate, Step, new_token
 from celeriac.store.views import StoredContext, View, ViewCache, rewrite_view
 
 
@@ -48,15 +48,17 @@ class TurnStep(Step):
 
     def __init__(
         self,
-        namespace: str,
-        run: RunRecord,
-        step: StepRecord,
+        claim: Claim,
         context: StoredContext,
         view: View,
         parts: list[dict[str, Any]],
         views: ViewCache,
+        instructions: str,
     ) -> None:
-        super().__init__(namespace, run, step)
+        super().__init__(claim)
+        run = claim.run
+        self.instructions = instructions
+        """Those given at submission."""
         self.view = view
         self.length = view.length
         """Of the transcript, with what this turn has appended."""

@@ -104,7 +104,7 @@ class HttpAdapter:
         text = f"{self.name}:{self.model.name}: {failure}"
         if isinstance(failure, Rejection) and failure.about_key:
             text += f" (check {self.key_hint()})"
-        raise ProviderError(failure.kind, redact(text), failure.retry_after)
+        raise ProviderError(failure.kind, redact(text), failure.retry_after, source=failure.source)
 
     def _negotiate(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         complaints: list[str] = []
@@ -183,7 +183,10 @@ class HttpAdapter:
         else:
             text = f"the connection to {where} broke: {error or type(error).__name__}"
         hopeless = isinstance(error, httpx.LocalProtocolError) or _caused_by_certificate(error)
-        return ProviderError("fatal" if hopeless else "transient", text)
+        unreached = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+        return ProviderError(
+            "fatal" if hopeless else "transient", text, source="connection" if unreached else "service"
+        )
 
 
 def _feed(reader: ReplyReader, event: str | None, data: bytes) -> None:
@@ -200,7 +203,7 @@ def _feed(reader: ReplyReader, event: str | None, data: bytes) -> None:
             raise rejection(data) from None
         start = redact(data[:MAX_ERROR_BYTES].decode(errors="replace"))[:200]
         raise ProviderError(
-            "transient", f"the reply is cut short or not in this API's format: {start!r}"
+            "transient", f"the reply is cut short or not in this API's format: {start!r}", source="reply"
         ) from None
 
 

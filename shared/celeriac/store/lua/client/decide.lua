@@ -1,5 +1,5 @@
 -- Approves a parked call of a run or its delegates, or denies it with a result for the model.
--- uses: steps waits requests
+-- uses: steps admission waits requests
 
 local asked = load_run(input.run)
 if not asked then return no_such_run() end
@@ -12,6 +12,11 @@ for _, leaf in ipairs(leaf_steps(asked, {})) do
       fail_call(run, step, ARGV[input.denial])
       close_step(run, step)
     else
+      if input.args then
+        need_format_2()
+        call('HSET', key(run.session, 'payloads'), step.id .. ':args', ARGV[input.args])
+        step.edited = true
+      end
       take_permit(run, step)
     end
     mark_done(asked)

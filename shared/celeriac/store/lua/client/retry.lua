@@ -1,5 +1,5 @@
 -- Resumes a failed run from its last committed step.
--- uses: steps requests
+-- uses: admission requests
 
 local run = load_run(input.run)
 if not run then return no_such_run() end
@@ -20,5 +20,5 @@ run.status, run.error, run.finished = 'queued', nil, nil
 -- The next turn sets the budgets again, from an agents file that may have raised them.
 run.max_tokens, run.max_cost, run.timeout = nil, nil, nil
 emit(run, 'run_retried', '{}')
-start_turn(run)
+line_up(run)
 return 1

@@ -25,8 +25,18 @@ if input.history then
   for i, message in ipairs(input.history) do call('HSET', key(input.session, 'transcript'), i - 1, ARGV[message]) end
   call('HSET', key(input.session, 'session'), 'length', #input.history)
 end
+local session = key(input.session, 'session')
+if input.deps then call('HSET', session, 'deps:' .. input.run, ARGV[input.deps]) end
+if input.instructions then call('HSET', session, 'instructions:' .. input.run, ARGV[input.instructions]) end
+local not_before = input.eta or (input.countdown and NOW + input.countdown)
+if input.deps or input.instructions or input.metadata or input.priority or input.fairness or not_before then
+  need_format_2()
+end
 create_run({
   id = input.run, session = input.session, agent = input.agent, limits = input.limits, idempotency = input.idempotency,
+  deps = input.deps and {session = input.session, run = input.run}, instructions = input.instructions and true,
+  metadata = input.metadata and ARGV[input.metadata], tags = input.tags,
+  priority = input.priority, fairness = input.fairness, not_before = not_before,
 }, ARGV[input.prompt])
 if input.idempotency then call('HSET', NS .. 'idempotency', input.idempotency, input.run) end
 return named({run = input.run, session = input.session})

@@ -8,30 +8,24 @@
 --   recent              zset    run ids by time of submission
 --   idempotency         hash    idempotency key -> run id
 --   idle                zset    sessions with no active run, by the time that the last one ended
---   due                 zset    when to look again at a step (lease or timer), a run (deadline) or a gate
+--   due                 zset    when to look again at a step (lease or timer), a run (start or deadline) or a gate
 --   queues              set     names of the queues in use
 --   ready:<queue>       zset    steps that wait for a worker, by the time that their message was published
 --   consumed            zset    queue -> publish time of the newest message that a worker has claimed
---   gate:<name>:holders set     steps that hold a permit of a cluster-wide limit
---   gate:<name>:waiting list    steps that wait for one
---   gate:<name>:starts  zset    requests of the last minute
---   gate:<name>:lingering zset  calls that were given up but still run, by the end of their lease
 --   unhooked            set     runs with events that their hooks have not seen
 --   ended               list    traced runs that have ended, until a worker exports their spans
---   workers             hash    worker name -> its last report
---   agents              zset    agent ids that live workers know, by expiry
---   offers              zset    agents, tools and delegates that workers have had, by the time last seen
---   hurry               string  exists for a moment after a worker has gone, while its messages are looked for
 --   totals              hash    tokens, cost, compactions and finished runs
+-- More are listed where they are kept: admission.lua, finishes.lua, gates.lua, index.lua, outages.lua, workers.lua.
 -- Keys of a session, after "<namespace>:{<session>}:"
---   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory
+--   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory;
+--                               deps:<run> and instructions:<run>, for as long as that run can go on
 --   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary
 --   events              stream  r (run), t (type), d (data), m (transcript field that completes the data)
 --   runs                list    every run id
 --   queue               list    unfinished runs; the first is active
 --   inbox:<run>         list    user messages that the run's next turn moves to the transcript
 --   steps               hash    step id -> step record; a committed step is deleted
---   payloads            hash    step id -> its tool call or summarizer prompt
+--   payloads            hash    step id -> its tool call or summarizer prompt; <step>:args and <step>:answer
 --   held                list    tool steps that wait for one of the turn's permits
 --   parts               hash    outcomes of a round of summary steps
 --   children            set     sessions of delegated runs
@@ -39,7 +33,7 @@
 --   done:<run>          stream  wakes clients that wait for the result; expires at once
 -- "<namespace>.<queue>" is a list of Celery messages.
 
-local FORMAT = 1
+local FORMAT = 2
 local call = redis.call
 local NS = ARGV[1] .. ':'
 local input = cjson.decode(ARGV[2])
@@ -51,6 +45,26 @@ if stored_format and stored_format > FORMAT then
   return redis.error_reply('CELERIAC store Redis holds data in format ' .. stored_format
     .. ', and this release reads up to format ' .. FORMAT .. ': upgrade Celeriac')
 end
+
+-- Has workers look sooner for lost messages, for this long.
+local function hurry(milliseconds)
+  if call('PTTL', NS .. 'hurry') < milliseconds then call('SET', NS .. 'hurry', 1, 'PX', milliseconds) end
+end
+
+-- Data stays in format 1 until it holds something that the scripts of that format would pass over.
+-- From then on they refuse it.
+local function need_format_2()
+  if stored_format == 2 then return end
+  stored_format = 2
+  call('SET', NS .. 'format', 2)
+  -- Such a worker goes on taking messages, and drops them. Only later workers offer their own name.
+  for _, name in ipairs(call('HKEYS', NS .. 'workers')) do
+    if not call('ZSCORE', NS .. 'offers', 'worker ' .. name) then hurry(3600 * 1000) end
+  end
+end
+
+-- Runs after the script's body. admission.lua replaces it.
+local settle = function() end
 
 local function refuse(kind, message)
   return redis.error_reply('CELERIAC ' .. kind .. ' ' .. message)
@@ -94,16 +108,23 @@ local function touch(run)
   loaded[run.id], changed[run.id] = run, run
 end
 
-local function save_runs()
-  for id, run in pairs(changed) do
-    call('HSET', NS .. 'runs', id, cjson.encode(run))
-  end
-end
+-- No escaped id is spelled like this.
+local FINISHES = '%finishes'
 
+-- A finish step outlives its run and session, so it comes with a stand-in for both.
 local function load_step(id)
-  local run = load_run(string.match(id, '^[^-]*'))
+  local run_id = string.match(id, '^[^-]*')
+  if string.find(id, '-f', #run_id + 1, true) == #run_id + 1 then
+    local record = call('HGET', key(FINISHES, 'steps'), id)
+    return record and cjson.decode(record), {id = run_id, session = FINISHES}
+  end
+  local run = load_run(run_id)
   local record = run and call('HGET', key(run.session, 'steps'), id)
   return record and cjson.decode(record), run
+end
+
+local function holds(step, token)
+  return step and step.token == token
 end
 
 local function open_steps(run)

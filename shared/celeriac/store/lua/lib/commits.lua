@@ -1,8 +1,5 @@
 -- What every commit of a worker does: check the fencing token, then write the changes that the step made.
-
-local function holds(step, token)
-  return step and step.token == token
-end
+-- uses: steps admission
 
 local function fenced_step()
   local step, run = load_step(input.step)
@@ -44,7 +41,15 @@ local function apply_changes(run, step)
     run.parts = nil
     touch(run)
   end
-  if input.usage then charge(run, input.usage) end
+  if input.usage then
+    charge(run, input.usage)
+    if step.weighed then weigh(step, (input.usage.input_tokens or 0) + (input.usage.output_tokens or 0)) end
+  end
+  if input.reached then call('ZADD', NS .. 'offers', NOW, input.reached) end
+  if input.recovered and call('HDEL', NS .. 'outages', input.recovered) == 1 then
+    admit_waiting({name = input.recovered})
+  end
+  if input.failed then note_failure(input.failed.name, step.id, input.failed.retry_after) end
   for _, event in ipairs(input.events or {}) do
     local type = event.type
     if type == 'text_reset' then

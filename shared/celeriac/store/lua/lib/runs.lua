@@ -1,15 +1,24 @@
 -- How a run begins and ends.
+-- uses: steps admission finishes
 
 local function create_run(run, prompt)
   run.status, run.created, run.turns, run.tool_calls, run.usage = 'queued', NOW, 0, 0, {}
   call('ZADD', NS .. 'recent', NOW, run.id)
-  if not stored_format then call('SET', NS .. 'format', FORMAT) end
+  call('HINCRBY', NS .. 'tallies', 'runs', 1)
+  if not stored_format then call('SET', NS .. 'format', 1) end
   call('SADD', NS .. 'queues', 'turns')
   call('ZREM', NS .. 'idle', run.session)
   call('RPUSH', key(run.session, 'runs'), run.id)
   call('RPUSH', key(run.session, 'inbox:' .. run.id), prompt)
   touch(run)
-  if call('RPUSH', key(run.session, 'queue'), run.id) == 1 then start_turn(run) end
+  if call('RPUSH', key(run.session, 'queue'), run.id) > 1 then return end
+  -- A delegated run is the work of one that has started.
+  if run.parent then start_turn(run) else line_up(run) end
+end
+
+-- For a run that cannot go on any more.
+local function forget_inputs(session, run_id)
+  call('HDEL', key(session, 'session'), 'deps:' .. run_id, 'instructions:' .. run_id)
 end
 
 -- No worker need be there when a run ends, so its span waits for one. The list is capped in case none comes.
@@ -50,19 +59,24 @@ local function end_run(run, status, reason)
   end
   if run.parts then call('DEL', key(session, 'parts')) end
   if #steps > 0 then call('DEL', key(session, 'held')) end
-  if run.timeout then call('ZREM', NS .. 'due', run.id) end
+  if run.timeout or run.not_before then call('ZREM', NS .. 'due', run.id) end
+  leave_line(run)
+  stop_opening(run)
+  if status ~= 'failed' and (run.deps or run.instructions) then forget_inputs(session, run.id) end
   run.status, run.error, run.finished = status, reason, NOW
   run.open, run.permits, run.parts, run.state = nil, nil, nil, nil
   emit(run, 'run_finished', '{"status":"' .. status .. '","error":' .. (reason or 'null') .. '}', run.answer)
   call('XADD', key(session, 'done:' .. run.id), '*', 'r', run.id)
   call('PEXPIRE', key(session, 'done:' .. run.id), 2000)
   call('HINCRBY', NS .. 'totals', 'runs_' .. status, 1)
+  call('HINCRBY', NS .. 'tallies', 'ended', 1)
   if run.traced then leave_span(run) end
+  if not try_to_announce(run) and status == 'cancelled' then call('SADD', NS .. 'unannounced', run.id) end
 
   call('LREM', queue, 1, run.id)
   local following = call('LINDEX', queue, 0)
   if following then
-    if active then start_turn(load_run(following)) end
+    if active then line_up(load_run(following)) end
   elseif call('HEXISTS', key(session, 'session'), 'parent') == 0 then
     call('ZADD', NS .. 'idle', NOW, session)
   end

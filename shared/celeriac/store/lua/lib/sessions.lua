@@ -1,4 +1,5 @@
 -- Removes a session whole, with the sessions of its delegated runs.
+-- uses: runs
 
 local function delete_session(session)
   local unfinished = call('LRANGE', key(session, 'queue'), 0, -1)
@@ -8,7 +9,9 @@ local function delete_session(session)
   for _, id in ipairs(call('LRANGE', key(session, 'runs'), 0, -1)) do
     local run = load_run(id)
     if run and run.idempotency then call('HDEL', NS .. 'idempotency', run.idempotency) end
-    call('HDEL', NS .. 'runs', id)
+    if run then list_under(run, nil) end
+    if call('HDEL', NS .. 'runs', id) == 1 then call('HINCRBY', NS .. 'tallies', 'runs', -1) end
+    call('SREM', NS .. 'unannounced', id)
     call('ZREM', NS .. 'recent', id)
     call('SREM', NS .. 'unhooked', id)
     call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id))

@@ -5,6 +5,6 @@ local HURRY_MS = 3000
 
 run_even_if_full()
 call('HDEL', NS .. 'workers', input.name)
-list_agents()
-call('SET', NS .. 'hurry', 1, 'PX', HURRY_MS)
+if load_room() then take_stock(room.expires, room.patience) else take_stock(0, 0) end
+hurry(HURRY_MS)
 return 1

@@ -1,7 +1,7 @@
 -- Publishes again the ready steps whose message is lost, and returns how many.
 -- Queues are first in, first out. So a message is lost if its queue is empty, or if workers have got to messages
 -- published after it. A message that only waits in a backlog is neither, however long it waits.
--- uses: steps
+-- uses: messages
 
 -- Times in the future mean that Redis's clock has stepped back.
 local function forget_the_future(queue, ready)

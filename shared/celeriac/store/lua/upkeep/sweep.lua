@@ -15,7 +15,13 @@ end
 
 local function recover(run, step)
   step.crashes = (step.crashes or 0) + 1
-  if step.kind == 'tool' and (not step.idempotent or step.crashes >= MAX_TOOL_CRASHES) then
+  if step.kind == 'finish' then
+    set_aside(run, step, math.min(step.crashes - 1, 60) * 1000)
+  elseif step.answered and step.crashes < MAX_TOOL_CRASHES then
+    leave_gate(step)
+    release(step)
+    bring_back(run, step)
+  elseif step.kind == 'tool' and (not step.idempotent or step.crashes >= MAX_TOOL_CRASHES) then
     fail_call(run, step, step.idempotent
       and '"Error: the worker died on each of ' .. step.crashes .. ' attempts at this call. Its outcome is unknown."'
       or '"Error: the worker died during this call, so its outcome is unknown. It was not run again."')
@@ -33,6 +39,31 @@ local function recover(run, step)
   end
 end
 
+local function look_at_step(run, step)
+  if step.state == 'timer' then
+    offer(run, step)
+  elseif step.state == 'deferred' then
+    bring_back(run, step)
+  elseif step.state == 'gate' then
+    -- It has waited out an outage for as long as it may, and gets a last try.
+    leave_gate(step)
+    enqueue(run, step)
+  elseif step.token then
+    recover(run, step)
+  end
+end
+
+local function look_at_run(run)
+  if run.not_before then return line_up(run) end
+  if not run.timeout then return end
+  local step = load_step(run.id .. '-t1')
+  if step and is_unstarted(run, step) and step.state ~= 'running' then
+    call('ZADD', NS .. 'due', NOW + run.timeout, run.id)
+  else
+    end_run(run, 'failed', '"Ran out of time: limits.timeout_seconds is ' .. run.timeout / 1000 .. '"')
+  end
+end
+
 local due = call('ZRANGEBYSCORE', NS .. 'due', '-inf', NOW, 'LIMIT', 0, PAGE)
 for _, id in ipairs(due) do
   call('ZREM', NS .. 'due', id)
@@ -40,12 +71,11 @@ for _, id in ipairs(due) do
     admit_waiting({name = string.sub(id, 6)})
   elseif string.find(id, '-', 1, true) then
     local step, run = load_step(id)
-    if step and step.state == 'timer' then offer(run, step) elseif step and step.token then recover(run, step) end
+    if step then look_at_step(run, step) end
   else
     local run = load_run(id)
-    if run and run.timeout and not run.finished then
-      end_run(run, 'failed', '"Ran out of time: limits.timeout_seconds is ' .. run.timeout / 1000 .. '"')
-    end
+    if run and not run.finished then look_at_run(run) end
   end
 end
+may_admit = true
 return named({more = #due == PAGE, hurry = call('EXISTS', NS .. 'hurry') == 1})

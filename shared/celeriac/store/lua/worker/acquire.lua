@@ -7,6 +7,10 @@ if was_applied(step) then return 1 end
 apply_changes(run, step)
 if step.gate and step.gate.name ~= input.gate.name then leave_gate(step) end
 step.gate, step.serial = input.gate, input.serial
+if step.gate.tokens then
+  need_format_2()
+  if step.weighed then weigh(step, input.weight) else step.weight = input.weight end
+end
 if not pass_gate(run, step) then return 0 end
 if step.gate.rate then
   call('ZREM', gate_key(step.gate, 'starts'), step.id)

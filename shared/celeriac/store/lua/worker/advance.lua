@@ -5,6 +5,7 @@ local turn, run = fenced_step()
 if not turn then return 0 end
 apply_changes(run, turn)
 remove_step(run, turn)
+adapt_window(run)
 run.open, run.permits = #input.steps, input.permits
 touch(run)
 local queues = {}

@@ -5,6 +5,7 @@ local step, run = fenced_step()
 if not step then return 0 end
 apply_changes(run, step)
 remove_step(run, step)
+adapt_window(run)
 if call('EXISTS', key(run.session, 'inbox:' .. run.id)) == 1 then
   start_turn(run)
 else

@@ -1,14 +1,25 @@
 -- Gives a ready step to a worker under a lease, with all that the step needs. Returns nothing for a duplicate.
--- uses: steps runs context
+-- uses: runs context
 
-local function open_turn(run)
+local function start_run(run, session)
+  local is_request = not run.started
+  run.status, run.resumed, run.started = 'running', NOW, run.started or NOW
+  touch(run)
+  local previous = stored_format == 2 and call('HGET', session, 'last_run')
+  if previous and previous ~= run.id then forget_inputs(run.session, previous) end
+  call('HSET', session, 'last_run', run.id)
+  if is_request then emit(run, 'run_started', '{"agent_id":' .. cjson.encode(run.agent) .. '}') end
+end
+
+local function open_turn(run, step)
   local session, inbox = key(run.session, 'session'), key(run.session, 'inbox:' .. run.id)
   local is_request = not run.started
   if run.status == 'queued' then
-    run.status, run.resumed, run.started = 'running', NOW, run.started or NOW
+    start_run(run, session)
+  elseif is_unstarted(run, step) then
+    run.started, run.resumed = NOW, NOW
     touch(run)
-    call('HSET', session, 'last_run', run.id)
-    if is_request then emit(run, 'run_started', '{"agent_id":' .. cjson.encode(run.agent) .. '}') end
+    if run.timeout then call('ZADD', NS .. 'due', NOW + run.timeout, run.id) end
   end
   local messages = call('LRANGE', inbox, 0, -1)
   for i, message in ipairs(messages) do
@@ -19,6 +30,13 @@ local function open_turn(run)
   if #messages > 0 then call('DEL', inbox) end
 end
 
+local function open_call(run, step)
+  step.started = NOW
+  local args = step.edited and call('HGET', key(run.session, 'payloads'), step.id .. ':args')
+  local data = '{"phase":"start","execution_id":"' .. step.id .. '"' .. (args and ',"args":' .. args or '') .. '}'
+  emit(run, 'tool_call', data, step.origin)
+end
+
 local step, run = load_step(input.step)
 -- The same token again is this worker, asking once more after a dropped connection.
 if not step or not (step.state == 'ready' or step.token == input.token) then return false end
@@ -27,28 +45,44 @@ if step.state == 'ready' then
   -- After Redis's clock has stepped back, a message's own time would pass the messages behind it.
   local listed = tonumber(call('ZSCORE', NS .. 'ready:' .. step.queue, step.id)) or NOW
   call('ZADD', NS .. 'consumed', 'GT', math.min(input.published, listed, NOW), step.queue)
-  if step.kind ~= 'tool' and end_if_overspent(run) then return false end
-  if input.traced and not run.traced then
-    run.traced = true
-    touch(run)
+  if step.kind ~= 'finish' then
+    if step.kind ~= 'tool' and end_if_overspent(run) then return false end
+    if input.traced and not run.traced then
+      run.traced = true
+      touch(run)
+    end
   end
   if step.kind == 'turn' then
-    open_turn(run)
+    open_turn(run, step)
   elseif step.kind == 'tool' and not step.started then
-    step.started = NOW
-    emit(run, 'tool_call', '{"phase":"start","execution_id":"' .. step.id .. '"}', step.origin)
+    open_call(run, step)
   end
   step.state, step.token, step.serial, step.holder = 'running', input.token, nil, input.holder
+  step.busy = input.takes_turns
+  if step.busy then call('SADD', NS .. 'busy', step.id) end
+  unstall(run, step)
   save_step(run, step)
   call('ZREM', NS .. 'ready:' .. step.queue, step.id)
 end
 call('ZADD', NS .. 'due', NOW + input.lease, step.id)
 
-local claim = {run = cjson.encode(run), step = cjson.encode(step), now = NOW}
+local payloads = key(run.session, 'payloads')
+local claim = {step = cjson.encode(step), now = NOW}
+if step.kind == 'finish' then
+  claim.run = call('HGET', payloads, step.id)
+  claim.answer = call('HGET', payloads, step.id .. ':answer')
+  return named(claim)
+end
+claim.run = cjson.encode(run)
+claim.deps = run.deps and call('HGET', key(run.deps.session, 'session'), 'deps:' .. run.deps.run)
 if step.kind == 'turn' then
   claim.context = read_context(run.session, input.cached)
   claim.parts = run.parts and call('HGETALL', key(run.session, 'parts'))
+  claim.instructions = run.instructions and call('HGET', key(run.session, 'session'), 'instructions:' .. run.id)
 else
-  claim.payload = call('HGET', key(run.session, 'payloads'), step.id)
+  claim.payload = call('HGET', payloads, step.id)
+  claim.args = step.edited and call('HGET', payloads, step.id .. ':args')
+  claim.answer = step.answered and call('HGET', payloads, step.id .. ':answer')
 end
+if step.kind ~= 'tool' then claim.outages = list_outages() end
 return named(claim)

@@ -30,7 +30,8 @@ if not (is_narrower or needs_approval or input.queue) then
 end
 
 leave_gate(step)
-step.token, step.queue = nil, input.queue or step.queue
+release(step)
+step.queue = input.queue or step.queue
 if is_narrower then step.gate = input.gate end
 call('ZREM', NS .. 'due', step.id)
 call('SADD', NS .. 'queues', step.queue)

@@ -1,5 +1,5 @@
 -- Keeps a gate's permit for a call that was given up and still runs. With no lease, frees it.
--- uses: steps
+-- uses: gates
 
 run_even_if_full()
 if input.lease > 0 then

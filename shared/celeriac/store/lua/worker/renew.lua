@@ -1,5 +1,4 @@
 -- Extends a process's leases, and returns the tokens that no longer hold a step.
--- uses: commits
 
 run_even_if_full()
 local lost = {}
