@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from celeriac.attachments import Attachment
     from celeriac.client.asynchronous import AsyncClient, AsyncRun, AsyncSession
     from celeriac.client.blocking import Client, Run, Session
     from celeriac.config import load_agents
@@ -57,6 +58,7 @@ __all__ = [
     "AsyncClient",
     "AsyncRun",
     "AsyncSession",
+    "Attachment",
     "CeleriacError",
     "Client",
     "ConfigError",

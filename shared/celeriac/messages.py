@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
 
+from celeriac.attachments import Attachment
+
 Role = Literal["system", "user", "assistant", "tool"]
 
 
@@ -85,6 +87,8 @@ class Message:
     """JSON that an adapter needs to send the message back."""
     seq: int | None = field(default=None, compare=False)
     """Position in the transcript. None for a message that exists only in the context."""
+    attachments: tuple[Attachment, ...] = ()
+    """The images and PDFs of a user message or a tool result."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,6 +29,8 @@ PRIVATE_NAMES = {
     "call_soon",
 }
 PUBLIC_MODULES = {"celery", "celery.exceptions", "celery.schedules", "kombu", "kombu.exceptions"}
+# Celery's user guide shows how to subclass its Request.
+PUBLIC_MODULES.add("celery.worker.request")
 
 pytestmark = pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="Some patches are for Redis alone")
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from celeriac.errors import CeleriacError
 from celeriac.messages import Message, ToolSchema, Usage
 
 ErrorKind = Literal["throttled", "overflow", "transient", "fatal"]
 """Why a call gave no reply. `ProviderError` says what follows from each."""
-Source = Literal["service", "connection", "reply"]
-Finish = Literal["stop", "tool_calls", "length", "refusal"]
-"""Why a reply ended: it is complete, asks for tools, reached its token limit, or was refused."""
+Source = Literal["service", "connection", "reply", "attachment"]
+"""What failed. `ProviderError` explains each."""
+Finish = Literal["stop", "tool_calls", "length", "refusal", "paused"]
+"""Why a reply ended: it is complete, asks for tools, reached its token limit, was refused, or is to go on."""
 OnText = Callable[[str], None]
 """Takes each piece of a reply's text as it arrives."""
 
@@ -34,6 +35,8 @@ class ModelRequest:
     """Whether reasoning that the provider cannot take natively is sent as text."""
     reasoning_text_chars: int | None = None
     """The length above which reasoning that is sent as text is cut. None leaves it whole."""
+    output_schema: dict[str, Any] | None = None
+    """The JSON Schema of the answer, for a provider that can enforce one. The instructions give it too."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +48,8 @@ class ModelReply:
     usage: Usage
     """The tokens that the provider reported. `Usage()` if it reported none."""
     finish: Finish
-    """Why the reply ended: `stop`, `tool_calls`, `length` or `refusal`."""
+    """Why the reply ended: `stop`, `tool_calls`, `length` or `refusal`; or `paused`, where the provider wants the
+    message back as it is in order to go on."""
 
 
 class ProviderError(CeleriacError):
@@ -58,7 +62,8 @@ class ProviderError(CeleriacError):
         message: The cause, for events and the run's error. It must hold no key.
         retry_after: The seconds that the provider asked to wait, in place of the usual back-off.
         source: What failed. The `service` is waited for up to `retry_seconds`, and so is a `connection` to
-            a server that has answered before. A `reply` that is of no use is only retried.
+            a server that has answered before. A `reply` that is of no use is only retried. Where the
+            server takes no `attachment`, the request is made again with notes in their place.
     """
 
     def __init__(

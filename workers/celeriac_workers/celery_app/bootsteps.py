@@ -15,6 +15,7 @@ from celeriac.settings import ROLES
 from celeriac_workers.celery_app import fitting, private
 from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
 from celeriac_workers.celery_app.old_versions import Workarounds
+from celeriac_workers.celery_app.submit_task import add_submit_task
 from celeriac_workers.celery_app.tasks import add_tasks
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     """Add the tasks and boot steps. The agents file is loaded only when a worker starts."""
     runtime = cache(load)
     add_tasks(app, runtime)
+    add_submit_task(app, runtime)
 
     def on_pool_process(**_: Any) -> None:
         runtime().replace_process = lambda: os._exit(1)
