@@ -6,6 +6,7 @@ from pathlib import Path
 
 from celeriac._support.redaction import keep_secret, keep_url_secret
 from celeriac.config.agent import Agent
+from celeriac.config.django_setup import set_up_django
 from celeriac.config.masking import secrets_of
 from celeriac.config.reader import read_file
 from celeriac.config.sources import (
@@ -25,7 +26,7 @@ def load_agents(path: str | os.PathLike[str]) -> dict[str, Agent]:
     """The agents of a YAML or JSON file, or of `module:attribute`, by id.
 
     Reading a file imports no user code and changes nothing. A module is imported as a worker would
-    import it: with its folder on `sys.path`, and the `.env` there in the environment.
+    import it: with its folder on `sys.path`, the `.env` there in the environment, and Django set up.
 
     Args:
         path: The file, or `module:attribute` naming an `Agent` or a list of them.
@@ -39,6 +40,8 @@ def load_agents(path: str | os.PathLike[str]) -> dict[str, Agent]:
 def activate(source: Source) -> dict[str, Agent]:
     """Load the agents, and ready this process to run them: their modules, their `.env`, their secrets.
 
+    Django is set up if `DJANGO_SETTINGS_MODULE` is set.
+
     Args:
         source: An agents file, `module:attribute`, an `Agent`, or several.
 
@@ -47,6 +50,7 @@ def activate(source: Source) -> dict[str, Agent]:
     """
     if isinstance(source, str | os.PathLike):
         return _guarded(_load(Path(source), for_running=True))
+    set_up_django()
     return _guarded(collect(source))
 
 
@@ -71,6 +75,7 @@ def _load(path: Path, *, for_running: bool) -> dict[str, Agent]:
     if for_running:
         _export(dotenv)
         put_on_path(folder)
+        set_up_django()
     return agents
 
 

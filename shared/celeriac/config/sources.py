@@ -7,6 +7,7 @@ from pathlib import Path
 
 from celeriac._support.imports import import_object, is_import_spec
 from celeriac.config.agent import Agent
+from celeriac.config.django_setup import set_up_django
 from celeriac.config.values import CLOSE, nearest
 from celeriac.errors import ConfigError
 
@@ -63,6 +64,7 @@ def import_agents(path: Path) -> dict[str, Agent]:
     put_on_path(folder)
     if is_file:
         _refuse_if_hidden(file, module)
+    set_up_django()
     found = import_object(f"{module}:{attribute}")
     try:
         return collect(found)

@@ -1,8 +1,10 @@
 """An agent ready to run: its tools, hooks and providers, imported and built once per process."""
 
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from celeriac._support.imports import name_of, resolve
@@ -18,6 +20,7 @@ from celeriac_tasks.mcp.tools import mcp_tools
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
 from celeriac_tasks.policies.output import OutputFormat
+from celeriac_tasks.runtime.logs import logger
 from celeriac_tasks.runtime.models import Chain, Model
 
 
@@ -46,6 +49,8 @@ class LoadedAgent:
             demand = self.output.demand if self.output else ""
             self.instructions = "\n\n".join(filter(None, [config.instructions, demand]))
             self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
+            for tool in self.local_tools:
+                _warn_if_celery_task(config.id, tool)
             if config.delegates:
                 self.local_tools.append(delegation.delegate_tool(config, others))
             capped = any(tool.max_output_chars for tool in self.local_tools)
@@ -90,6 +95,20 @@ def _tools(spec: object) -> list[Tool]:
         return as_tools(found)
     except ConfigError as error:
         raise ConfigError(f"{name_of(spec)}: {error}") from None
+
+
+def _warn_if_celery_task(agent_id: str, tool: Tool) -> None:
+    function = tool.function
+    while isinstance(function, partial):
+        function = function.func
+    tasks = sys.modules.get("celery.app.task")  # If it is not loaded, nothing is a task.
+    if tasks and isinstance(function, tasks.Task):
+        logger.warning(
+            "The tool %s of agent %s is a Celery task. It runs inline, without the task's retries, "
+            "queue or time limits. To send it, write a tool that calls delay() and raises Deferred",
+            tool.name,
+            agent_id,
+        )
 
 
 def _hook(spec: object) -> Callable[[Event], Any]:

@@ -10,6 +10,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from celeriac._support.forks import after_fork
+from celeriac_tasks.runtime import user_code
 from celeriac_tasks.runtime.leases import Lease, LeaseLostError
 
 _STUCK_SECONDS = 1.0
@@ -45,6 +46,7 @@ class _SharedLoop:
         with self._lock:
             if self._loop is None:
                 self._loop = asyncio.new_event_loop()
+                self._loop.set_default_executor(user_code.Executor())
                 threading.Thread(target=self._loop.run_forever, name="async-tools", daemon=True).start()
             return asyncio.run_coroutine_threadsafe(run(), self._loop)
 
@@ -101,8 +103,8 @@ def in_background(work: Callable[[], None]) -> None:
 
 
 def wait_for(awaitable: Awaitable[Any]) -> Any:
-    """Run an awaitable on the shared loop, and return or raise what it did."""
-    return _shared_loop.submit(lambda: awaitable).result()()
+    """Run a user's awaitable on the shared loop, and return or raise what it did."""
+    return _shared_loop.submit(partial(user_code.call_async, lambda: awaitable)).result()()
 
 
 class RunningCall:
@@ -124,7 +126,7 @@ class RunningCall:
 
     def _run(self, function: Callable[[], Any]) -> None:
         try:
-            outcome = _returning(function())
+            outcome = _returning(user_code.call(function))
         except BaseException as error:
             outcome = _raising(error)
         self._running.release()
@@ -134,7 +136,7 @@ class RunningCall:
         # A loop that another call held up must not start this one after it was given up.
         if not self._given_up:
             with self._running:
-                return await function()
+                return await user_code.call_async(function)
         return None
 
     def result(self, timeout: float | None, stop: threading.Event) -> Any:

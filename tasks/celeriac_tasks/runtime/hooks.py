@@ -12,6 +12,7 @@ from typing import Any
 from celeriac.errors import StoreError
 from celeriac.events import Event
 from celeriac.store.ids import new_id
+from celeriac_tasks.runtime import user_code
 from celeriac_tasks.runtime.calling import in_background, wait_for
 from celeriac_tasks.runtime.logs import log_failure, logger
 from celeriac_tasks.runtime.services import Runtime
@@ -97,7 +98,7 @@ class Hooks:
 def _call(hook: Callable[[Event], Any], event: Event, what: str, delivery: _Delivery) -> None:
     delivery.since, delivery.reported, delivery.doing = time.monotonic(), False, what
     try:
-        if inspect.isawaitable(pending := hook(event)):
+        if inspect.isawaitable(pending := user_code.call(partial(hook, event))):
             wait_for(pending)
     except (Exception, SystemExit) as error:
         log_failure(f"{what} failed", error)

@@ -1,0 +1,1 @@
+"""A shop whose support agent reads its orders."""
