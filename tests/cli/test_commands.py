@@ -170,3 +170,9 @@ def test_flower_with_no_password_is_local_read_only_and_shows_no_password(up):
     assert all(page.is_success and "access-control-allow-origin" not in page.headers for page in pages)
     assert urlsplit(up.url).password not in "".join(page.text for page in pages) + up.process.output()
     assert request(f"{up.flower}/api/worker/shutdown/{worker}", "POST").status_code == 403
+
+
+def test_run_passes_its_metadata_and_instructions_on(up, model):
+    flags = "--metadata", "from=run", "--instructions", "In French.", "--deps", '{"user": 7}'
+    assert up.json("run", "agents.json", "Hi", *flags)["metadata"] == {"from": "run"}
+    assert "In French." in model.requests[-1]["messages"][0]["content"]

@@ -2,7 +2,8 @@ import pytest
 
 from celeriac import InputError, ToolError
 from celeriac.config.models import ModelConfig
-from celeriac_workers.cli.inputs import read_batch, read_prompt
+from celeriac_workers.cli.batches.reading import read_batch
+from celeriac_workers.cli.inputs import read_prompt
 from celeriac_workers.cli.staffing import replace_model
 from celeriac_workers.demo import files
 
@@ -15,7 +16,8 @@ BATCH = '{"prompt": "Grüße\u2028!"}\n\n  {"Prompt": "b", "agent": "other", "se
 def test_prompts_and_batches_read_the_same_however_they_were_saved(tmp_path, encoding, newline):
     path = tmp_path / "file"
     path.write_text(BATCH, encoding, newline=newline)
-    jobs = [(n, job["agent_id"], job["session_id"], job["prompt"]) for n, job in read_batch(path, DEFAULTS)]
+    entries = read_batch(path, DEFAULTS).entries
+    jobs = [(each.line, each.job["agent_id"], each.job["session_id"], each.job["prompt"]) for each in entries]
     assert jobs == [(1, "a", None, "Grüße\u2028!"), (3, "other", "7", "b"), (4, "a", None, "c")]
     assert read_prompt(None, path) == BATCH.rstrip("\n")
 

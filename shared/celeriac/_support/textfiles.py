@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "UTF-16-LE"),
     (codecs.BOM_UTF16_BE, "UTF-16-BE"),
 )
+_NOT_WINDOWS_1252 = rb"[\x81\x8d\x8f\x90\x9d]"
 _SAMPLE_BYTES = 4096
 _BLOCK_BYTES = 1024 * 1024
 # Outside strings, a comma or an opening bracket comes before each value of a list or an object.
@@ -28,6 +29,11 @@ _T = TypeVar("_T")
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     """The text of a file or pipe, which is never read much further than `max_bytes`."""
+    return decode_text(read_bytes(path, max_bytes), str(path))
+
+
+def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytearray:
+    """What `read_text` decodes."""
     data = bytearray()
     try:
         with open(path, "rb") as file:
@@ -37,15 +43,16 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes")
-    return decode_text(data, str(path))
+    return data
 
 
-def decode_text(data: bytes | bytearray, source: str) -> str:
+def decode_text(data: bytes | bytearray, source: str, encoding: str | None = None, advice: str = "") -> str:
     """Decode UTF-8, UTF-16 or UTF-32, without the byte-order mark and with `\\n` ending each line.
 
-    Code pages are refused, not guessed: the same byte is a different letter in each.
+    A code page must be named as `encoding`: the same byte is a different letter in each.
+    `advice` ends the message for bytes that do not decode.
     """
-    encoding = _encoding(data)
+    encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -53,9 +60,23 @@ def decode_text(data: bytes | bytearray, source: str) -> str:
         cause = "may be in a Windows code page" if encoding == "UTF-8" else "is damaged or cut short"
         raise InputError(
             f"{source}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding}. "
-            f"The text {cause}; save it with the encoding UTF-8"
+            f"The text {cause}; save it with the encoding UTF-8{advice}"
         ) from None
+    except (LookupError, ValueError):
+        raise InputError(f"Unknown encoding {encoding!r:.80}. Give one such as utf-8 or cp1250") from None
     return _unix_lines(text.lstrip("\ufeff"))
+
+
+def guess_code_page(data: bytes | bytearray) -> str | None:
+    """`Windows-1252` for bytes that may be that and are not Unicode. The caller must announce the guess."""
+    if data.isascii() or data.startswith(codecs.BOM_UTF8) or _encoding(data) != "UTF-8":
+        return None
+    valid = data.decode("utf-8", "ignore")
+    stray_bytes = len(data) - len(valid.encode())
+    wide_characters = len(valid) - len(valid.encode("ascii", "ignore"))
+    if stray_bytes <= wide_characters:  # UTF-8, perhaps damaged.
+        return None
+    return None if re.search(_NOT_WINDOWS_1252, data) else "Windows-1252"
 
 
 def count_json_values(text: str, limit: int) -> int:

@@ -1,5 +1,6 @@
 """The `celeriac` command. Commands import what they need when they run, so that `--help` starts fast."""
 
+import codecs
 import io
 import signal
 import sys
@@ -50,6 +51,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     control.steer,
     control.approve,
     control.deny,
+    control.resolve,
 )
 
 app = typer.Typer(
@@ -83,7 +85,9 @@ def _root(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+            # An ASCII locale is one that nobody has set, as under cron or in a container.
+            encoding = "utf-8" if codecs.lookup(stream.encoding).name == "ascii" else stream.encoding
+            stream.reconfigure(encoding=encoding, errors="backslashreplace", line_buffering=True)
     # Both unwind the command, so that it stops what it started. A shell's `&` would leave SIGINT ignored.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

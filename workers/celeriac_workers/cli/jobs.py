@@ -1,21 +1,25 @@
 """Commands that start jobs and follow them."""
 
 import os
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from celeriac.errors import CeleriacError, ConfigError, InputError, StoreError
+from celeriac.errors import ConfigError, InputError, StoreError
 from celeriac.settings import ROLES
 from celeriac_workers.cli.options import (
     BaseUrl,
+    Deps,
+    DepsFile,
     File,
     History,
+    Instructions,
     Json,
+    Limits,
+    Metadata,
     Model,
     Prompt,
     PromptFile,
@@ -23,12 +27,12 @@ from celeriac_workers.cli.options import (
     Session,
     connected,
 )
-from celeriac_workers.cli.output import EXIT_FAILED, console, counted, note, print_json, print_result
+from celeriac_workers.cli.output import EXIT_FAILED, note, print_json, print_result, warn_if_unstaffed
 
 if TYPE_CHECKING:
     from celeriac import Client, Result, Run
     from celeriac.config.models import Agent, ModelConfig
-    from celeriac_workers.cli.inputs import Job
+    from celeriac_workers.cli.batches.entries import Job
 
 
 def run(
@@ -40,6 +44,11 @@ def run(
     base_url: BaseUrl = None,
     prompt_file: PromptFile = None,
     history: History = None,
+    deps: Deps = None,
+    deps_file: DepsFile = None,
+    metadata: Metadata = None,
+    instructions: Instructions = None,
+    limits: Limits = None,
     as_json: Json = False,
 ) -> None:
     """Run one job with live progress, starting whatever it needs."""
@@ -59,11 +68,9 @@ def run(
             f"Model: {override.provider}:{override.name}"
             + (f" at {override.base_url}" * bool(override.base_url))
         )
-    job: Job = {
-        "prompt": read_prompt(prompt, prompt_file),
-        "session_id": session,
-        "history": _history(history),
-    }
+    _check_stdin(deps_file, _prompt_source(prompt, prompt_file))
+    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits)
+    job["prompt"] = read_prompt(prompt, prompt_file)
     Submission(chosen.id, **job)  # Refuse before starting.
     _exit_with([_run_job(file, chosen, override, job, as_json)])
 
@@ -111,7 +118,7 @@ def _run_job(
     ):
         handle = client.submit(staff.hire(agent, model), **job)
         try:
-            result = follow(client, handle, ask=True, tick=staff.check)
+            result = follow(client, handle, may_ask=True, tick=staff.check)
         except KeyboardInterrupt:
             staff.hurry()
             with suppress(StoreError):
@@ -126,28 +133,49 @@ def submit(
     agent: Annotated[str, Argument(metavar="AGENT", help="The agent's id.")],
     prompt: Prompt = None,
     prompt_file: PromptFile = None,
-    batch: Annotated[Path | None, Option(metavar="FILE", help="Jobs as JSON Lines; - is stdin.")] = None,
+    batch: Annotated[
+        Path | None, Option(metavar="FILE", help="Jobs as JSON Lines or CSV; - is stdin.")
+    ] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The batch's, such as cp1250.")] = None,
     session: Session = None,
     history: History = None,
     idempotency_key: Annotated[str | None, Option(metavar="KEY", help="A repeat gives the same run.")] = None,
+    deps: Deps = None,
+    deps_file: DepsFile = None,
+    metadata: Metadata = None,
+    instructions: Instructions = None,
+    limits: Limits = None,
+    priority: Annotated[int, Option(metavar="N", help="A higher one starts first.")] = 0,
+    fairness_key: Annotated[str | None, Option(metavar="KEY", help="Keys take turns to start.")] = None,
+    countdown: Annotated[float | None, Option(metavar="SECONDS", help="Start no sooner.")] = None,
+    eta: Annotated[
+        str | None, Option(metavar="TIME", help="Start no sooner. ISO 8601; default zone UTC.")
+    ] = None,
     wait: Annotated[bool, Option("--wait", help="Wait, and print results in place of ids.")] = False,
     as_json: Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print a batch's ids or results as CSV.")] = False,
 ) -> None:
     """Enqueue a job, or a batch of them, and print the run ids."""
-    from celeriac_workers.cli.inputs import read_batch, read_prompt
+    from celeriac.submission import Submission
+    from celeriac_workers.cli.inputs import read_prompt
 
     if agent.endswith((".yaml", ".yml", ".json")) and os.path.isfile(agent):
         raise InputError(
             f"submit takes an agent's id, not a file. To run a file: celeriac run {agent} PROMPT"
         )
-    job: dict[str, Any] = {"agent_id": agent, "session_id": session, "idempotency_key": idempotency_key}
-    job |= {"history": _history(history), "limits": None}
+    if batch is None and (as_csv or encoding is not None):
+        raise InputError("--csv and --encoding need --batch")
+    if batch is not None and (prompt is not None or prompt_file is not None):
+        raise InputError("Give a prompt or --batch, not both")
+    if as_csv and as_json:
+        raise InputError("Give --csv or --json, not both")
+    _check_stdin(deps_file, batch or _prompt_source(prompt, prompt_file))
+    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits)
+    job |= {"agent_id": agent, "idempotency_key": idempotency_key}
+    job |= {"priority": priority, "fairness_key": fairness_key, "countdown": countdown, "eta": eta}
     if batch is not None:
-        if prompt is not None or prompt_file is not None:
-            raise InputError("Give a prompt or --batch, not both")
-        jobs = read_batch(batch, job)
-        with connected() as client:
-            _exit_with(_submit_batch(client, jobs, wait, as_json))
+        Submission(prompt="Any", **job)  # So that no line is blamed for a flag.
+        _submit_batch(batch, job, encoding, wait=wait, as_json=as_json, as_csv=as_csv)
         return
     job["prompt"] = read_prompt(prompt, prompt_file)
     with connected() as client:
@@ -156,7 +184,7 @@ def submit(
             _watch(client, handle, as_json=as_json)
         else:
             _print_id(handle, as_json)
-            _warn_if_unstaffed(client)
+            warn_if_unstaffed(client)
 
 
 def watch(
@@ -177,36 +205,19 @@ def _watch(client: "Client", handle: "Run", *, as_json: bool = False, events_as_
 
 
 def _submit_batch(
-    client: "Client", jobs: list[tuple[int, "Job"]], wait: bool, as_json: bool
-) -> list["Result"]:
-    from rich.progress import MofNCompleteColumn, Progress
+    path: Path, defaults: "Job", encoding: str | None, *, wait: bool, as_json: bool, as_csv: bool
+) -> None:
+    from celeriac_workers.cli.batches.printing import LinePrinter, SheetPrinter
+    from celeriac_workers.cli.batches.reading import read_batch
+    from celeriac_workers.cli.batches.sending import send
 
-    out = console(stderr=True)
-    handles: list[Run] = []
-    results = []
-    with Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=out,
-        disable=not out.is_interactive,
-        redirect_stdout=sys.stdout.isatty(),
-    ) as bar:
-        for number, job in bar.track(jobs, description="Submitting"):
-            try:
-                handles.append(client.submit(**job))
-            except CeleriacError as error:
-                done = f"{counted(len(handles), 'job')} before it went in" if handles else "Nothing went in"
-                raise type(error)(f"Batch line {number}: {error}. {done}") from None
-            if not wait:
-                _print_id(handles[-1], as_json)
-        _warn_if_unstaffed(client)
-        for handle in bar.track(handles, description="Running") if wait else ():
-            results.append(result := handle.result())
-            print_json(result)
-    failed = sum(result.status != "completed" for result in results)
-    outcome = f": {len(results) - failed:,} completed, {failed:,} did not" if wait else ""
-    note(f"Submitted {counted(len(handles), 'job')}{outcome}.")
-    return results
+    batch = read_batch(path, defaults, encoding)
+    for text in batch.notes:
+        note(text)
+    printer = SheetPrinter(batch, with_results=wait) if as_csv else LinePrinter(as_json)
+    with connected() as client:
+        if send(client, batch, printer, wait):
+            raise Exit(EXIT_FAILED)
 
 
 def _print_id(handle: "Run", as_json: bool) -> None:
@@ -216,15 +227,36 @@ def _print_id(handle: "Run", as_json: bool) -> None:
         print(handle.id)
 
 
-def _warn_if_unstaffed(client: "Client") -> None:
-    if not client.overview().workers:
-        note("No worker is running. Jobs wait for `celeriac up FILE` or `celeriac worker FILE`.")
-
-
-def _history(path: Path | None) -> list[dict[str, Any]] | None:
+def _shared_arguments(
+    session: str | None,
+    history: Path | None,
+    deps: str | None,
+    deps_file: Path | None,
+    metadata: list[str] | None,
+    instructions: str | None,
+    limits: list[str] | None,
+) -> "Job":
+    """The arguments of `Client.submit` from the flags that `run` and `submit` both have."""
     from celeriac.history import read_history
+    from celeriac_workers.cli.inputs import read_deps, read_pairs
 
-    return None if path is None else read_history(path)
+    return {
+        "session_id": session,
+        "history": None if history is None else read_history(history),
+        "deps": read_deps(deps, deps_file),
+        "metadata": read_pairs("--metadata", metadata),
+        "instructions": instructions,
+        "limits": read_pairs("--limits", limits),
+    }
+
+
+def _prompt_source(prompt: str | None, file: Path | None) -> Path | None:
+    return file or (Path("-") if prompt in (None, "-") else None)
+
+
+def _check_stdin(deps_file: Path | None, jobs_file: Path | None) -> None:
+    if deps_file == jobs_file == Path("-"):
+        raise InputError("Standard input cannot give both the deps and the prompt or batch")
 
 
 def _exit_with(results: Sequence["Result"]) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
+    from celeriac import Client
     from celeriac.messages import Usage
     from celeriac.results import Result
 
@@ -50,6 +51,19 @@ def call_text(name: object, args: object, width: int | None = None) -> str:
 
 def note(text: str) -> None:
     print(line(text), file=sys.stderr)
+
+
+def ask(question: str) -> str:
+    """The user's answer, or `EOFError`."""
+    print(question, end="", file=sys.stderr, flush=True)
+    if not (answer := sys.stdin.readline()):
+        raise EOFError
+    return answer.strip()
+
+
+def warn_if_unstaffed(client: "Client") -> None:
+    if not client.overview().workers:
+        note("No worker is running. Jobs wait for `celeriac up FILE` or `celeriac worker FILE`.")
 
 
 def worker_log(text: str) -> None:

@@ -13,6 +13,7 @@ from celeriac import Approval, Client, Event, Result, Run
 from celeriac.errors import NotFoundError, StateError, StoreUnavailableError
 from celeriac_workers.cli.output import (
     STATUS_STYLES,
+    ask,
     call_text,
     console,
     counted,
@@ -69,6 +70,8 @@ def describe(event: Event) -> tuple[str, str, str] | None:
             return "fallback", f"to {data['model']}: {data['reason']}", "yellow"
         case "approval_decided":
             return "approved" if data["approved"] else "denied", data["execution_id"], "yellow"
+        case "call_deferred":
+            return "deferred", call_text(data["name"], data.get("args"), 70), "yellow"
         case "delegation":
             return "delegate", f"to {data['agent_id']}, as run {data['run_id']}", "blue"
         case "steered":
@@ -97,12 +100,12 @@ def follow(
     client: Client,
     run: Run,
     *,
-    ask: bool = False,
+    may_ask: bool = False,
     as_json: bool = False,
     tick: Callable[[], None] = lambda: None,
 ) -> Result:
     """Show the run until it ends. With `as_json`, its events go to standard output instead."""
-    with _Display(client, run, ask and sys.stdin is not None and sys.stdin.isatty()) as display:
+    with _Display(client, run, may_ask and sys.stdin is not None and sys.stdin.isatty()) as display:
         for event in events_with_ticks(run):
             if event is None:
                 display.look_around()
@@ -121,15 +124,16 @@ def follow(
 class _Display(Live):
     """The lines so far, and on a terminal a last one that moves."""
 
-    def __init__(self, client: Client, run: Run, ask: bool) -> None:
+    def __init__(self, client: Client, run: Run, may_ask: bool) -> None:
         self._spinner = Spinner("dots")
         super().__init__(self._spinner, console=console(stderr=True), transient=True, redirect_stdout=False)
         self._client = client
         self._run = run
-        self._asks = ask and sys.stderr.isatty()
+        self._asks = may_ask and sys.stderr.isatty()
         self._info = run.info()
         self._reply = ""
         self._announced: set[str] = set()
+        self._deferred: set[str] = set()
         self._troubles: set[str] = set()
         self._last_change = time.monotonic()
 
@@ -152,13 +156,18 @@ class _Display(Live):
         self._print(info.finished_at or time.time(), result.status, totals, STATUS_STYLES[result.status])
 
     def look_around(self) -> None:
-        """Find what the run waits for. Delegated runs' approvals are not among its events."""
+        """Find what the run waits for. Delegated runs' calls are not among its events."""
         troubles = set()
         try:
             for approval in self._run.pending_approvals():
                 if approval.execution_id not in self._announced:
                     self._announced.add(approval.execution_id)
                     self._settle(approval)
+            for call in self._run.pending_calls():
+                if call.execution_id not in self._deferred:
+                    self._deferred.add(call.execution_id)
+                    command = f"celeriac resolve {self._run.id} {call.execution_id} VALUE"
+                    note(f"{call.name} waits for its result. To give it: {command}")
             if time.monotonic() - self._last_change > _PATIENCE_SECONDS:
                 idle = [
                     queue.name
@@ -189,8 +198,8 @@ class _Display(Live):
     def _ask(self, execution_id: str) -> None:
         answer = ""
         while answer not in ("y", "yes", "n", "no"):
-            answer = _input("Run this call? [y/n] ").lower()
-        reason = _input("Reason, for the model (optional): ") if answer[0] == "n" else None
+            answer = ask("Run this call? [y/n] ").lower()
+        reason = ask("Reason, for the model (optional): ") if answer[0] == "n" else None
         with suppress(NotFoundError, StateError):  # Someone else has decided meanwhile.
             if reason is None:
                 self._run.approve(execution_id)
@@ -201,10 +210,3 @@ class _Display(Live):
         clock = f"{max(when - self._info.created_at, 0):6.1f}s  "
         body = (line(text, width), "dim" if style == "dim" else "")
         self.console.print(Text.assemble((clock, "dim"), (f"{label:<9} ", style), body), soft_wrap=True)
-
-
-def _input(question: str) -> str:
-    print(question, end="", file=sys.stderr, flush=True)
-    if not (answer := sys.stdin.readline()):
-        raise EOFError
-    return answer.strip()

@@ -123,11 +123,6 @@ def _resolve(file: Path, agent: "Agent", agents: dict[str, "Agent"]) -> dict[str
     except ConfigError as error:
         raise ConfigError(f"{file}: {error}") from None
     sizing = Sizing(agent.context, agent.model, 0)
-    if sizing.guessed:
-        note(
-            f"Warning: the window of {agent.model.name} is not known, so agent {agent.id} assumes "
-            f"{sizing.window:,} tokens. Set model.context_window."
-        )
     resolved = {
         "window_tokens": sizing.window,
         "window_is_guess": sizing.guessed,

@@ -12,7 +12,14 @@ from celeriac.events import Event
 from celeriac.messages import Usage
 from celeriac_workers.cli.output import call_text, cost, duration, line, table
 
-_STYLES = {"turn": "cyan", "tool": "green", "summarize": "magenta", "merge": "magenta", "approval": "yellow"}
+_STYLES = {
+    "turn": "cyan",
+    "tool": "green",
+    "summarize": "magenta",
+    "merge": "magenta",
+    "approval": "yellow",
+    "deferred": "yellow",
+}
 _OUTCOME_STYLES = {"error": "red", "skipped": "yellow", "unfinished": "dim"}
 _MOST_ROWS = 60
 Row = TypeVar("Row")
@@ -76,6 +83,12 @@ def build(events: Iterable[Event], now: float) -> Timeline:
             kind, label = ("tool", _call(data)) if phase else ("approval", line(f"approve {data['name']}?"))
             running[data["execution_id"]] = step = add(event, kind, label, "unfinished")
             step.end = max(now, step.start)
+        elif event.type == "call_deferred":
+            if earlier := running.get(data["execution_id"]):
+                earlier.end, earlier.outcome = event.time, "success"
+            step = add(event, "deferred", f"deferred {_call(data)}", "unfinished")
+            step.end = max(now, step.start)
+            running[data["execution_id"]] = step
         elif event.type in ("tool_call", "approval_decided"):
             outcome = phase or ("success" if data["approved"] else "error")
             if started := running.pop(data["execution_id"], None):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from celeriac.errors import InputError, NotFoundError
-from celeriac_workers.cli.options import Json, RunId, connected
+from celeriac_workers.cli.options import Json, OfAgent, RunId, WithMetadata, WithStatus, connected
 from celeriac_workers.cli.output import (
     STATUS_STYLES,
     call_text,
@@ -28,6 +28,15 @@ if TYPE_CHECKING:
     from celeriac import Run
     from celeriac.results import Overview, RunInfo
 
+_WAITS = {
+    "approval": "It waits for a person to approve or deny a tool call.",
+    "result": "It waits for the result of a deferred call, which `celeriac resolve` can give.",
+    "retry": "It waits to try again after a failure.",
+    "limit": "It waits for room under a limit: its model's rate or concurrency, or a tool's max_concurrency.",
+    "worker": "It waits for a worker that has its agent or tool.",
+}
+_QUEUED = "It waits to start: for a free worker, an earlier run of its session, or its countdown or eta."
+
 
 def status(
     run_id: Annotated[str | None, Argument(metavar="RUN", help="A run's id.")] = None, as_json: Json = False
@@ -45,13 +54,21 @@ def status(
 def runs(
     limit: Annotated[int, Option(metavar="N", help="How many.")] = 20,
     session: Annotated[str | None, Option(metavar="ID", help="Only this session's.")] = None,
+    status: WithStatus = None,
+    agent: OfAgent = None,
+    metadata: WithMetadata = None,
+    before: Annotated[str | None, Option(metavar="RUN", help="Only older runs: the next page.")] = None,
     as_json: Json = False,
 ) -> None:
     """List the newest runs."""
     from rich.text import Text
 
+    from celeriac_workers.cli.bulk import Filters
+    from celeriac_workers.cli.inputs import read_pairs
+
+    filters = Filters(status, agent, read_pairs("--metadata", metadata))
     with connected() as client:
-        found = client.runs(limit, session)
+        found = filters.page(client, limit, session, before)
     if as_json:
         print_json(found)
         return
@@ -130,6 +147,8 @@ def _show_heading(info: "RunInfo") -> None:
     print(
         f"{took}, {counted(info.turns, 'turn')}, {counted(info.tool_calls, 'tool call')}, {spent(info.usage)}"
     )
+    if info.metadata:
+        print("Metadata:", line(", ".join(f"{key}={value}" for key, value in info.metadata.items())))
     if info.error:
         print(f"Error: {line(info.error)}")
 
@@ -139,16 +158,32 @@ def _show_run(run: "Run", as_json: bool) -> None:
 
     info = run.info()
     pending = run.pending_approvals()
+    calls = run.pending_calls()
+    reason = _last_retry_reason(run) if info.waiting_for == "retry" else None
     result = run.result() if info.status == "completed" else None
     if as_json:
         answer = {"content": result and result.content, "output": result and result.output}
-        print_json({**asdict(info), **answer, "pending_approvals": pending})
+        waits = {"pending_approvals": pending, "pending_calls": calls, "retry_reason": reason}
+        print_json({**asdict(info), **answer, **waits})
         return
     _show_heading(info)
+    if why := _QUEUED if info.status == "queued" else _WAITS.get(info.waiting_for or ""):
+        print(why + (f" The last reason: {line(reason)}" if reason else ""))
     for approval in pending:
         print(f"Waits for approval: {approval.execution_id} {call_text(approval.name, approval.args)}")
+    for call in calls:
+        print(f"Waits for a result: {call.execution_id} {call_text(call.name, call.args)}")
     if result:
         print(f"\n{harmless(result.content)}")
+
+
+def _last_retry_reason(run: "Run") -> str | None:
+    """None for a run that has not failed itself, and waits out an outage that others found."""
+    reason = None
+    for event in run.events(follow=False):
+        if event.type == "retry":
+            reason = event.data["reason"]
+    return reason
 
 
 def _show_overview(overview: "Overview") -> None:
@@ -159,10 +194,12 @@ def _show_overview(overview: "Overview") -> None:
         queues = line(", ".join(worker.queues))
         workers.add_row(line(worker.name), queues, f"{worker.active}/{worker.concurrency}", state)
     out.print(workers if overview.workers else "No workers.")
-    grid = table("Queue", ">Depth", ">Oldest wait", ">Workers")
+    grid = table("Queue", ">Depth", ">Oldest wait", ">Workers", ">Runs to start")
     for queue in overview.queues:
         wait = duration(queue.oldest_wait) if queue.depth else "-"
-        grid.add_row(line(queue.name), f"{queue.depth:,}", wait, str(queue.workers))
+        grid.add_row(
+            line(queue.name), f"{queue.depth:,}", wait, str(queue.workers), f"{queue.waiting_runs:,}"
+        )
     out.print("", grid)
 
     def total(name: str) -> int:
