@@ -2,7 +2,7 @@
 agents:
   - id: assistant
     instructions: You answer questions about Python's email package. Read its source before you answer.
-    model: ${CELERIAC_MODEL:-openai:gpt-4o-mini}
+    model: ${CELERIAC_MODEL:-openai:gpt-5.4-mini}
     tools: [celeriac_workers.demo.files:list_files, celeriac_workers.demo.files:read_file]
     limits:
       max_tool_calls: 30

@@ -11,7 +11,7 @@ agent = Agent(
     instructions="You answer questions about orders. Look an order up before you say anything about it.",
     model={
         "provider": "openai",
-        "name": os.environ.get("MODEL_NAME") or "gpt-4o-mini",
+        "name": os.environ.get("MODEL_NAME") or "gpt-5.4-mini",
         "base_url": os.environ.get("MODEL_URL") or "https://api.openai.com/v1",
     },
     tools=[find_order],

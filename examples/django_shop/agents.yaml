@@ -1,6 +1,6 @@
 model:
   provider: openai
-  name: ${MODEL_NAME:-gpt-4o-mini}
+  name: ${MODEL_NAME:-gpt-5.4-mini}
   base_url: ${MODEL_URL:-https://api.openai.com/v1}
 
 agents:

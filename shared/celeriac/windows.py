@@ -44,7 +44,7 @@ def context_limit(model: str, fallback: int = 0) -> int:
 
     Args:
         model: The model's name, in any case. It may have a provider's prefix and a date or tag, as in
-            `openai:gpt-4o-2024-08-06` or `llama3.1:8b`.
+            `openai:gpt-5.5-2026-04-23` or `llama3.1:8b`.
         fallback: What to return for a model that is not known. 0 means 8,192.
     """
     return _known(model, "") or fallback or FALLBACK_WINDOW

@@ -24,9 +24,9 @@ def test_the_readmes_agent_runs_from_the_command_line_and_from_python(shell):
     [command] = re.findall(r"^celeriac (run .*)", README, re.MULTILINE)
     [service] = re.findall(r"`celeriac (up .*?)`", README)
     with ScriptedModel(clerk) as model:
-        scripted = json.dumps(model.config(name="gpt-4o-mini"))
+        scripted = json.dumps(model.config(name="gpt-5.4-mini"))
         for name, text in files.items():
-            (shell.folder / name).write_text(text.replace("openai:gpt-4o-mini", scripted))
+            (shell.folder / name).write_text(text.replace("openai:gpt-5.4-mini", scripted))
         assert shell.run(*shlex.split(command)).stdout == "2 in stock.\n"
 
         shell.start(*shlex.split(service), "--port", 0).expect("Ready")

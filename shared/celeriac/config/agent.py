@@ -23,7 +23,7 @@ _Function = str | Callable[..., Any]
 class Agent(Section):
     """A model with its instructions, tools and limits.
 
-        clerk = Agent(id="clerk", model="openai:gpt-4o", tools=[stock], limits={"max_tool_calls": 5})
+        clerk = Agent(id="clerk", model="openai:gpt-6-sol", tools=[stock], limits={"max_tool_calls": 5})
 
     It takes the keys, shorthands and spellings of an agents file, and an object wherever the file
     takes `module:attribute`. `None` means a setting's default. An agent cannot be changed, but
@@ -113,7 +113,7 @@ class Agent(Section):
             self._read_code(settings)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """A copy with some settings replaced: `clerk.model_copy(update={"model": "gpt-4o-mini"})`.
+        """A copy with some settings replaced: `clerk.model_copy(update={"model": "gpt-5.4-mini"})`.
 
         Args:
             update: Settings as `Agent` takes them. A section, such as `limits`, is replaced whole.

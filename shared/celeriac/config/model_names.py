@@ -57,7 +57,7 @@ def no_provider(name: str) -> str:
     if colon and not re.fullmatch(_TAG, rest):
         return unknown_provider(head)
     return (
-        "is not a well-known name, so it needs a provider: write provider:name, such as openai:gpt-4o. "
+        "is not a well-known name, so it needs a provider: write provider:name, such as openai:gpt-6-sol. "
         f"The providers are {', '.join(PROVIDERS)}"
     )
 
@@ -70,4 +70,4 @@ def parse_model(spec: str) -> ModelConfig:
     try:
         return ModelConfig(provider=provider, name=name)
     except ValidationError:
-        raise ConfigError(f"The model {spec!r} needs a name on one line, as in openai:gpt-4o") from None
+        raise ConfigError(f"The model {spec!r} needs a name on one line, as in openai:gpt-6-sol") from None

@@ -57,7 +57,9 @@ def read_agent(
     if "model" not in settings:
         if not default_model:
             shared = "a top-level `model:` or " if node.line else ""
-            raise node.fault(f"needs the key 'model', such as openai:gpt-4o, or else {shared}CELERIAC_MODEL")
+            raise node.fault(
+                f"needs the key 'model', such as openai:gpt-6-sol, or else {shared}CELERIAC_MODEL"
+            )
         settings["model"] = [default_model]
     beside = settings.pop("provider", [None])[0]
     model = read_model(settings["model"][0], beside=beside)
@@ -189,14 +191,14 @@ def read_model(
         is_scripted = type(named.value.value).__name__ == "ScriptedModel"
         hint = ". Pass the scripted model's config()" if is_scripted else ""
         raise named.fault(
-            f"must be text such as openai:gpt-4o, or a mapping with a provider and a name{hint}"
+            f"must be text such as openai:gpt-6-sol, or a mapping with a provider and a name{hint}"
         )
     else:
         provider, name = split_spec(named.text())
     if beside and provider and choose(beside.text_or_object(), PROVIDERS) != choose(provider, PROVIDERS):
         raise named.fault(f"and {beside.place} name different providers")
     if not name.strip():
-        raise name_node.fault("needs the model's name, as in openai:gpt-4o")
+        raise name_node.fault("needs the model's name, as in openai:gpt-6-sol")
     known: dict[str, Any] = {"name": name}
     if provider:
         known["provider"] = provider

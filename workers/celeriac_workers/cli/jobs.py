@@ -89,7 +89,7 @@ def demo(model: Model = None, base_url: BaseUrl = None, as_json: Json = False) -
     )
     if real is None:
         note("The model is scripted: it is no language model. Workers, tools and storage are real.")
-        note("For a real model, add --model, such as --model openai:gpt-4o-mini.")
+        note("For a real model, add --model, such as --model openai:gpt-5.4-mini.")
     with example.agents_file(real) as file:
         agents = activate(file)
         job = {"prompt": example.PROMPT}

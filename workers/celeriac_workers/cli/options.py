@@ -34,7 +34,7 @@ File = Annotated[Path, Argument(metavar="FILE", help="The agents file, or module
 RunId = Annotated[str, Argument(metavar="RUN", help="A run's id.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Session = Annotated[str | None, Option(metavar="ID", help="The session to continue or start.")]
-Model = Annotated[str | None, Option(metavar="SPEC", help="The model to use, such as openai:gpt-4o.")]
+Model = Annotated[str | None, Option(metavar="SPEC", help="The model to use, such as openai:gpt-6-sol.")]
 BaseUrl = Annotated[str | None, Option(metavar="URL", help="Where the model is served.")]
 Prompt = Annotated[
     str | None, Argument(metavar="PROMPT", callback=as_typed, help="Default, or -: standard input.")

@@ -54,7 +54,7 @@ _DEPLOYMENT_VARIABLES = ("CELERIAC_REDIS_URL", "CELERIAC_BROKER_URL", "CELERIAC_
 
 def init(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write.")] = Path(),
-    model: Annotated[str, Option(metavar="SPEC", help="The agent's model.")] = "openai:gpt-4o-mini",
+    model: Annotated[str, Option(metavar="SPEC", help="The agent's model.")] = "openai:gpt-5.4-mini",
     base_url: BaseUrl = None,
 ) -> None:
     """Write an agents file and a tool module to start from."""
