@@ -11,6 +11,7 @@ from pathlib import Path
 
 from tests.chaos.faults import KINDS
 from tests.chaos.harness import LEASE, run_chaos
+from tests.faults.altered import ALTERATIONS
 from tests.faults.backlog import run_backlog
 
 _IDLE_SECONDS = 60
@@ -26,9 +27,9 @@ def _show(report):
     for kind, verb in (("empty_queues", "lost"), ("duplicate_messages", "duplicated")):
         print(f"Messages {verb}: {sum(fault.messages for fault in report.faults if fault.kind == kind)}")
     print(f"Model faults {_counts(report.model_faults)}")
-    print(f"Events {_counts(report.events)}\n")
+    print(f"Events {_counts(report.events)}\n\n checks broken")
     for promise, cases in report.violations.items():
-        print(f"{len(cases):6}  {promise}", *cases[:10], sep="\n          ")
+        print(f"{report.checks[promise] or '':7}{len(cases):7}  {promise}", *cases[:10], sep="\n          ")
     print(f"\n{f'Recovery in seconds, with a lease of {LEASE}':50} count median   most  within two leases")
     for name, times in report.recovery.items():
         quick = sum(seconds <= 2 * LEASE for seconds in times)
@@ -57,7 +58,10 @@ def main():
     parser.add_argument(
         "--backlog", type=int, default=10_000, help="jobs to queue with no worker; 0 skips this"
     )
-    parser.add_argument("--no-fencing", action="store_true", help="show that the checker notices")
+    parser.add_argument(
+        "--bugs", nargs="+", choices=ALTERATIONS, default=[], help="plant these, to see the checker notice"
+    )
+    parser.add_argument("--no-fencing", action="store_true", help="the same as --bugs unfenced")
     options = parser.parse_args()
     if min(options.runs, options.faults, options.workers - 1) < 1 or options.gap <= 0:
         parser.error("it takes at least one run, one fault, two workers and a gap above 0")
@@ -71,7 +75,7 @@ def main():
         workers=options.workers,
         kinds=options.kinds,
         gap=options.gap,
-        fencing=not options.no_fencing,
+        bugs=options.bugs + ["unfenced"] * options.no_fencing,
     )
     _show(report)
     sys.stdout.flush()

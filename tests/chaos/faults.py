@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import random
 import signal
 import threading
@@ -10,17 +11,24 @@ from dataclasses import dataclass
 
 from celeriac import StoreUnavailableError
 from celeriac.settings import ROLES
+from tests.chaos.fleet import RELEASE, file_of, is_strict
 from tests.faults.common import empty_queues
 
 KINDS = (
+    "upgrade",
     "kill",
+    "kill_process",
     "pause",
     "terminate",
+    "change_file",
     "restart_redis",
+    "fill_redis",
     "drop_connections",
+    "silence_connections",
     "empty_queues",
     "duplicate_messages",
 )
+"""The upgrade comes first and once. The others are shuffled."""
 _TAMPER_SECONDS = 0.5
 
 
@@ -34,23 +42,21 @@ class Fault:
 
 
 class Saboteur:
-    def __init__(self, lab, server, seed, lease, workers, command):
+    def __init__(self, lab, server, proxy, fleet, seed, lease):
         self.log = []
+        self.format_beside_release = None
+        """The store's, when the release's last worker had gone."""
         self._lab = lab
         self._server = server
+        self._proxy = proxy
+        self._fleet = fleet
         self._rng = random.Random(seed)
         self._lease = lease
-        self._command = command
-        self._numbers = itertools.count()
-        self._workers = {}
         self._pauses = {}
-        for _ in range(workers):
-            self._add_worker()
-        lab.wait_for_workers(lab.workers)
 
     def schedule(self, kinds, count):
         """Each kind about as often as the others, in seeded order."""
-        deck = list(itertools.islice(itertools.cycle(kinds), count))
+        deck = list(itertools.islice(itertools.cycle(kind for kind in kinds if kind != "upgrade"), count))
         self._rng.shuffle(deck)
         return deck
 
@@ -65,42 +71,62 @@ class Saboteur:
         for timer in self._pauses.values():
             timer.join()
 
-    def _add_worker(self):
-        name = self._lab.env["CHAOS_WORKER"] = f"w{next(self._numbers)}"
-        self._workers[name] = self._lab.start_worker(wait=False, command=self._command)
-
     def _victim(self, fault, rng):
-        """A worker that consumes, and if there is one, a busy one."""
+        """Chooses a worker that consumes, and if there is one, a busy one. Returns its report."""
         while True:
-            reports = []
-            with contextlib.suppress(StoreUnavailableError):
-                reports = self._lab.client.overview().workers
             paused = {name for name, timer in self._pauses.items() if timer.is_alive()}
-            candidates = [
-                (info.active > 0, rng.random(), name)
-                for name, worker in self._workers.items()
-                for info in reports
-                if worker.name in info.name and info.consuming and name not in paused
-            ]
-            if len(candidates) > 1:
-                fault.worker, fault.start = max(candidates)[2], time.time()
-                return self._workers[fault.worker]
-            assert time.time() < fault.start + 120, f"The workers did not come back:\n{self._lab.logs()}"
+            reports = {name: info for name, info in self._fleet.consuming().items() if name not in paused}
+            if len(reports) > 1:
+                fault.worker = max(reports, key=lambda name: (reports[name].active > 0, rng.random()))
+                fault.start = time.time()
+                return reports[fault.worker]
+            assert time.time() < fault.start + 120, f"The workers did not come back: {self._fleet.troubles()}"
             time.sleep(0.05)
 
+    def _upgrade(self, fault, rng):
+        """Replaces one worker: first the release's code, and once that has all gone, the basic file."""
+        fleet = self._fleet
+        released = fleet.having(RELEASE)
+        fault.worker = (released or fleet.having("basic"))[0]
+        fleet.stop(fault.worker)
+        if len(released) == 1:
+            for worker in fleet.stopped.values():
+                worker.process.wait(120)
+            with self._server.connect() as redis:
+                self.format_beside_release = int(redis.get(f"{self._lab.namespace}:format") or 1)
+        file = "basic" if len(released) > 1 else "lax" if fleet.having("strict") else "strict"
+        self._lab.wait_for_workers([fleet.add(file)])
+
     def _kill(self, fault, rng):
-        self._victim(fault, rng).kill()
-        del self._workers[fault.worker]
-        self._add_worker()
+        self._victim(fault, rng)
+        self._fleet.workers.pop(fault.worker).kill()
+        self._fleet.add(file_of(fault.worker))
+
+    def _kill_process(self, fault, rng):
+        """The supervisor lives, and is to replace the process."""
+        while True:
+            pid = self._victim(fault, rng).pid
+            # The report may be that of a process which has died already.
+            with contextlib.suppress(ProcessLookupError):
+                if os.getpgid(pid) == self._fleet.workers[fault.worker].process.pid:
+                    return os.kill(pid, signal.SIGKILL)
 
     def _terminate(self, fault, rng):
-        self._victim(fault, rng).process.terminate()
-        del self._workers[fault.worker]
-        self._add_worker()
+        self._victim(fault, rng)
+        self._fleet.stop(fault.worker)
+        self._fleet.add(file_of(fault.worker))
+
+    def _change_file(self, fault, rng):
+        """Restarts a worker with the other file, unless it was the last to have its own."""
+        self._victim(fault, rng)
+        self._fleet.stop(fault.worker)
+        other = "lax" if is_strict(fault.worker) else "strict"
+        self._fleet.add(other if self._fleet.having(file_of(fault.worker)) else file_of(fault.worker))
 
     def _pause(self, fault, rng):
         seconds = self._lease * rng.uniform(1.3, 2)
-        worker = self._victim(fault, rng)
+        self._victim(fault, rng)
+        worker = self._fleet.workers[fault.worker]
         worker.signal(signal.SIGSTOP)
         self._pauses[fault.worker] = timer = threading.Timer(seconds, worker.signal, [signal.SIGCONT])
         timer.start()
@@ -110,10 +136,22 @@ class Saboteur:
         time.sleep(self._lease * rng.uniform(0, 1.2))
         self._server.start()
 
+    def _fill_redis(self, fault, rng):
+        with self._server.connect() as redis:
+            redis.config_set("maxmemory", 1)
+            # If any of this were stored, the checker would find a run or a key too many.
+            with contextlib.suppress(StoreUnavailableError):
+                self._lab.client.submit("plain", "Go", history=[{"role": "user", "content": "Earlier"}])
+            time.sleep(self._lease * rng.uniform(0.2, 1.4))
+            redis.config_set("maxmemory", 0)
+
     def _drop_connections(self, fault, rng):
         with self._server.connect() as redis:
             for kind in ("normal", "pubsub"):
                 redis.client_kill_filter(_type=kind, skipme=True)
+
+    def _silence_connections(self, fault, rng):
+        self._proxy.silence()
 
     def _empty_queues(self, fault, rng):
         fault.messages = empty_queues(self._lab, self._server) + len(self._take_messages())

@@ -1,23 +1,29 @@
 """Runs jobs on real workers while faults are injected, then checks every promise."""
 
+import contextlib
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from celeriac import Client
 from celeriac.results import FINAL_STATUSES
-from tests.chaos import faults, workload
-from tests.chaos.checker import LEFTOVER, Checker
+from tests.chaos import deploy_checks, faults, queue_checks, run_checks, workload
+from tests.chaos.evidence import Broken, Evidence
+from tests.chaos.fleet import RELEASE, Fleet
+from tests.chaos.model import Model
 from tests.chaos.recovery import recovery_times
 from tests.chaos.users import Users
-from tests.faults.altered import altered_worker
 from tests.faults.common import leftover_keys
+from tests.faults.proxy import Silencer
 from tests.support.lab import Lab
-from tests.support.servers import RedisServer, wait_until
+from tests.support.servers import RedisServer
 
 LEASE = 2
 _SECONDS_TO_SETTLE = 90
+_UPGRADE_SHARE = 0.08
+_TICK_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Report:
     faults: list
     model_faults: Counter
     events: Counter
+    checks: Counter
     violations: dict
     recovery: dict
 
@@ -35,60 +42,131 @@ class Report:
 
 
 def run_chaos(
-    folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, gap=1.0, weights=None, fencing=True
+    folder, *, seed, runs, fault_count, workers, kinds=faults.KINDS, gap=1.0, weights=None, bugs=()
 ):
     """The seed fixes the jobs, the faults and their order. What each fault hits depends on timing."""
-    jobs = workload.plan_jobs(seed, runs, weights or workload.WEIGHTS, LEASE)
-    model = workload.Model(seed, jobs)
+    if bugs:  # Workers with planted bugs have no supervisor, and are never the release's.
+        kinds = [kind for kind in kinds if kind not in ("upgrade", "kill_process")]
+    upgrades = ["upgrade"] * (2 * workers - 1) if "upgrade" in kinds else []
+    basic = int(runs * _UPGRADE_SHARE) if upgrades else 0
+    jobs = workload.plan_jobs(seed, runs, weights or workload.WEIGHTS, LEASE, basic)
+    model = Model(seed, jobs)
     with (
         RedisServer(folder, durable=True) as server,
-        Lab(server.url, folder, workload.AGENTS, lease=LEASE) as lab,
+        Silencer(server.port) as proxy,
+        Lab(server.url, folder, [], lease=LEASE) as lab,
+        Client(proxy.url, namespace=lab.namespace) as client,
+        contextlib.closing(queue_checks.LineWatch(server, lab.namespace)) as watch,
     ):
         lab.script(model)
-        command = None if fencing else altered_worker(lab, "unfenced")
-        saboteur = faults.Saboteur(lab, server, seed, LEASE, workers, command)
-        _play(Users(lab.client, jobs, seed), saboteur, saboteur.schedule(kinds, fault_count), gap, lab.client)
-
-        checker = Checker(lab, jobs, model.requests)
-        violations = checker.check()
-        for session in {job.session for job in jobs if job.session}:
-            lab.client.session(session).delete()
-        violations[LEFTOVER] += leftover_keys(server, lab.namespace)
-    return Report(
-        Counter(record.info.status for record in checker.records),
-        saboteur.log,
-        Counter(request.fault for request in model.requests if request.fault),
-        Counter(event.type for record in checker.records for event in record.events),
-        violations,
-        recovery_times(saboteur.log, model.requests, checker),
-    )
-
-
-def _play(users, saboteur, schedule, gap, client):
-    """Jobs arrive all the while, so that every fault finds work in progress."""
-    stop = threading.Event()
-    allowed = 0.0
-
-    def act():
-        progress = 0.0
-        while not stop.wait(0.05):
-            progress = min(allowed, progress + 0.05 / gap / len(schedule))
-            users.act(progress)
-
-    with ThreadPoolExecutor(1) as pool:
-        acting = pool.submit(act)
-        try:
-            for number, kind in enumerate(schedule, 1):
-                allowed = min(1, (number + 0.5) / len(schedule))
-                time.sleep(gap)
-                saboteur.inject(kind)
+        lab.model.requests = deque(maxlen=0)  # The script keeps its own, smaller log.
+        fleet = Fleet(lab, [proxy.url, proxy.url, server.url], bugs)
+        for number in range(workers):
+            fleet.add(RELEASE if upgrades else "lax" if number % 2 else "strict")
+        lab.wait_for_workers(lab.workers)
+        saboteur = faults.Saboteur(lab, server, proxy, fleet, seed, LEASE)
+        users = Users(client, jobs, seed, lab.open_gate)
+        with _Play(users, watch, gap) as play:
+            play.phase(saboteur, upgrades, basic)
+            play.phase(saboteur, saboteur.schedule(kinds, fault_count), runs)
             saboteur.wait_for_pauses()
-            deadline = time.monotonic() + _SECONDS_TO_SETTLE
+            _wait(lambda: play.has_failed or _has_settled(users, lab.client))
+        _wait(lambda: not fleet.troubles() and not _has_finishes(server, lab.namespace))
 
-            def settled():
-                return users.done and all(info.status in FINAL_STATUSES for info in client.runs(100_000))
+        evidence = Evidence(lab, jobs, model.requests, saboteur.log)
+        evidence.violations[Broken.INVALID] += lab.model.rejected
+        evidence.violations[Broken.WORKER] += fleet.troubles()
+        if upgrades:
+            _check_formats(evidence, saboteur, server, lab.namespace)
+        run_checks.check(evidence)
+        deploy_checks.check(evidence)
+        queue_checks.check(evidence, lab, server, watch.lines)
+        report = _report(evidence)
+        if not report.broken:  # Or else the data is kept, to find out why.
+            for session in {job.session for job in jobs if job.session}:
+                lab.client.session(session).delete()
+            # A call that timed out may hold its permit a little longer.
+            _wait(lambda: not leftover_keys(server, lab.namespace), 5 * LEASE)
+            report.violations[Broken.LEFTOVER] += leftover_keys(server, lab.namespace)
+    return report
 
-            wait_until(lambda: acting.done() or time.monotonic() > deadline or settled(), 600, 0.5)
-        finally:
-            stop.set()
-        acting.result()
+
+class _Play:
+    """Jobs arrive all the while, so that every fault finds work in progress."""
+
+    def __init__(self, users, watch, gap):
+        self._gap = gap
+        self._count = self._allowed = self._jobs_a_second = 0
+        self._stop = threading.Event()
+        self._pool = ThreadPoolExecutor(2)
+        self._threads = [self._pool.submit(self._act, users), self._pool.submit(self._look, watch)]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._pool.shutdown()
+        for thread in self._threads:
+            thread.result()
+
+    @property
+    def has_failed(self):
+        return any(thread.done() for thread in self._threads)
+
+    def phase(self, saboteur, schedule, last):
+        """Spreads the jobs up to number `last` over these faults."""
+        first = self._allowed
+        for number, kind in enumerate(schedule, 1):
+            if self.has_failed:
+                return
+            self._jobs_a_second = (last - first) / len(schedule) / self._gap
+            self._allowed = first + (last - first) * min(1, (number + 0.5) / len(schedule))
+            time.sleep(self._gap)
+            saboteur.inject(kind)
+        self._allowed = self._count = last
+
+    def _act(self, users):
+        while not self._stop.wait(_TICK_SECONDS):
+            self._count = min(self._allowed, self._count + _TICK_SECONDS * self._jobs_a_second)
+            users.act(self._count)
+
+    def _look(self, watch):
+        while not self._stop.wait(_TICK_SECONDS):
+            watch.look()
+
+
+def _wait(condition, seconds=_SECONDS_TO_SETTLE):
+    """If the condition never holds, the checks say why."""
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.3)
+
+
+def _has_settled(users, client):
+    users.cancel_the_metered()
+    return users.done and all(info.status in FINAL_STATUSES for info in client.runs(100_000))
+
+
+def _has_finishes(server, namespace):
+    """Once every run has ended, the steps that are left are those of `on_finish`."""
+    with server.connect() as redis:
+        return any(redis.scan_iter(f"{namespace}:*:steps", 10_000))
+
+
+def _check_formats(evidence, saboteur, server, namespace):
+    with server.connect() as redis:
+        formats = saboteur.format_beside_release, int(redis.get(f"{namespace}:format"))
+    evidence.expect(formats == (1, 2), Broken.UPGRADE, "beside the release, and at the end", formats)
+
+
+def _report(evidence):
+    return Report(
+        Counter(record.info.status for record in evidence.records),
+        evidence.faults,
+        Counter(request.fault for request in evidence.requests if request.fault),
+        Counter(event.type for record in evidence.records for event in record.events),
+        evidence.checks,
+        evidence.violations,
+        recovery_times(evidence),
+    )

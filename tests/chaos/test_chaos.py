@@ -1,20 +1,32 @@
 """The short fault run, and proof that its checker can fail."""
 
-from tests.chaos.checker import STALE
+from tests.chaos.evidence import Broken
 from tests.chaos.faults import KINDS
 from tests.chaos.harness import run_chaos
 
 FEATURES = {"summarization", "tool_limit_finalize", "approval_decided", "delegation", "run_retried", "retry"}
+BUGS = {
+    "unfenced": Broken.STALE,
+    "early_start": Broken.EARLY,
+    "no_token_limit": Broken.TOKENS,
+    "deps_kept": Broken.SECRET,
+    "failures_unlisted": Broken.LISTING,
+    "failures_unannounced": Broken.FINISH,
+}
 
 
 def test_every_promise_holds_under_every_kind_of_fault(tmp_path):
-    report = run_chaos(tmp_path, seed=1, runs=50, fault_count=len(KINDS), workers=2)
+    # The upgrade starts five more workers, so it is left to `make chaos`.
+    kinds = [kind for kind in KINDS if kind != "upgrade"]
+    report = run_chaos(tmp_path, seed=1, runs=50, fault_count=len(kinds), workers=2, kinds=kinds, gap=0.3)
     assert report.broken == {}
     assert report.statuses.total() > 50
-    assert report.events.keys() >= FEATURES
+    assert report.events.keys() >= FEATURES | {"call_deferred"}
+    assert report.model_faults["outage"]
 
 
-def test_checker_fails_when_fencing_is_switched_off(tmp_path):
-    options = {"kinds": ["pause"], "weights": {"slow": 1}, "fencing": False}
-    report = run_chaos(tmp_path, seed=1, runs=16, fault_count=1, workers=2, **options)
-    assert report.violations[STALE]
+def test_checker_finds_planted_bugs(tmp_path):
+    weights = {"slow": 1, "later": 0.3, "metered": 0, "frugal": 0}
+    options = {"kinds": ["pause"], "weights": weights, "bugs": list(BUGS)}
+    report = run_chaos(tmp_path, seed=1, runs=28, fault_count=1, workers=2, **options)
+    assert report.broken.keys() >= set(BUGS.values())

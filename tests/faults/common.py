@@ -1,6 +1,7 @@
 """What the fault tests share."""
 
 import os
+import re
 
 from celeriac.testing import Call
 from tests.support.lab import tool_results
@@ -65,4 +66,10 @@ def leftover_keys(server, namespace):
         names = [
             key.decode().removeprefix(f"{namespace}:") for key in redis.scan_iter(f"{namespace}:*", 1000)
         ]
-    return sorted(name for name in set(names) - _DEPLOYMENT_KEYS if not name.startswith("window:"))
+        # An agent's window and a model's tokens of the last minute belong to no run, and expire.
+        passing = {
+            name
+            for name in names
+            if re.fullmatch("window:.*|gate:.*:tokens", name) and redis.pttl(f"{namespace}:{name}") != -1
+        }
+    return sorted(set(names) - _DEPLOYMENT_KEYS - passing)
