@@ -41,7 +41,7 @@ def refuse() -> str:
 
 @server.tool(name="chart.draw")
 def draw() -> Image:
-    return Image(data=b"not really a picture", format="png")
+    return Image(data=b"\x89PNG\r\n\x1a\n and a picture", format="png")
 
 
 @server.tool()

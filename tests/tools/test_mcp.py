@@ -12,10 +12,12 @@ from pathlib import Path
 import psutil
 import pytest
 
+from celeriac import Attachment
 from celeriac.config.models import McpServer
 from celeriac.errors import ConfigError
 from celeriac.testing import Call
 from celeriac.tools import TOOL_NAME, ToolContext, ToolError
+from celeriac.tools.rendering import Output
 from celeriac_tasks.mcp import tools as module
 from celeriac_tasks.mcp.tools import McpUnavailableError, close_connections, mcp_tools
 from tests.support.lab import events_of, tool_results
@@ -23,6 +25,7 @@ from tests.support.servers import wait_until
 
 SCRIPT = str(Path(__file__).with_name("mcp_server.py"))
 STDIO = McpServer(name="local", command=sys.executable, args=(SCRIPT,), env={"GIVEN": "yes"})
+PNG = b"\x89PNG\r\n\x1a\n and a picture"
 KEY = {"Authorization": "Bearer let-me-in"}
 
 
@@ -119,10 +122,10 @@ def test_settings_choose_name_and_mark_the_tools_over_one_connection():
         tools_of(STDIO, requires_approval=("ad",))
 
 
-def test_a_name_that_providers_refuse_is_mapped_and_an_image_is_marked():
+def test_a_name_that_providers_refuse_is_mapped_and_an_image_is_attached():
     (draw,) = tools_of(STDIO, tools=("chart.draw",)).values()
     assert TOOL_NAME.fullmatch(draw.name) and draw.name.startswith("chart_draw")
-    assert call(draw) == "[image left out, as only text is passed on: image/png]"
+    assert call(draw) == Output("", (Attachment(PNG, "image/png"),))
 
 
 def test_a_stdio_server_gets_its_own_variables_and_not_the_workers():

@@ -4,9 +4,10 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
+from celeriac._support.awaiting import wait
 from celeriac.errors import ConfigError
 from celeriac.messages import ToolSchema
 from celeriac.tools.context import ToolContext
@@ -152,14 +153,7 @@ class Tool:
 def _finish(call: Callable[[], Any]) -> Any:
     """A plain decorator around an async function hides it until the call returns a coroutine."""
     result = call()
-    if not inspect.isawaitable(result):
-        return result
-    import asyncio
-
-    async def wait(pending: Awaitable[Any]) -> Any:
-        return await pending
-
-    return asyncio.run(wait(result))
+    return wait(result) if inspect.isawaitable(result) else result
 
 
 def _check(name: str, options: dict[str, Any]) -> None:
@@ -189,8 +183,8 @@ def tool(
     """Make a tool: `@tool`, `@tool(timeout=30)` or `tool(function, name="find")`.
 
     An agent also takes a bare function, so this is needed only for options. The model is told the
-    function's name, docstring and parameters. It gets a returned string as it is, and any other value as
-    JSON. The tool can still be called like the function.
+    function's name, docstring and parameters. It gets a returned string as it is, an `Attachment` as an
+    image or a PDF, and any other value as JSON. The tool can still be called like the function.
 
         @tool(idempotent=True, timeout=30)
         def search(query: str, limit: int = 5) -> list[str]:

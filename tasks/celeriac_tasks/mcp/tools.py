@@ -15,7 +15,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from celeriac.config.models import McpServer
 from celeriac.errors import CeleriacError, ConfigError
-from celeriac.tools import TOOL_NAME, Tool, ToolContext, ToolError, render_result
+from celeriac.tools import TOOL_NAME, Tool, ToolContext, ToolError
+from celeriac.tools.rendering import Output
+from celeriac_tasks.mcp.results import read_result
 
 if TYPE_CHECKING:
     from celeriac_tasks.mcp.connection import Connection
@@ -82,21 +84,17 @@ class _McpTool(Tool):
             raise ToolError(f"Invalid arguments for {self.name}: they are not valid Unicode JSON.") from None
         return functools.partial(self._call, arguments, context.stop)
 
-    def _call(self, arguments: dict[str, Any], stop: threading.Event | None) -> str:
+    def _call(self, arguments: dict[str, Any], stop: threading.Event | None) -> Output | str:
         result = _request(
             self._server,
             lambda connection: connection.call(self._remote_name, arguments),
             repeatable=self.idempotent,
             stop=stop,
         )
-        parts = [_block_text(block) for block in result.content]
-        if result.structured_content is not None and not any(
-            block.type == "text" for block in result.content
-        ):
-            parts.append(render_result(result.structured_content))
+        output = read_result(result)
         if result.is_error:
-            raise ToolError("\n".join(parts) or f"{self.name} failed, and gave no reason.")
-        return "\n".join(parts)
+            raise ToolError(output.text or f"{self.name} failed, and gave no reason.")
+        return output if output.attachments else output.text
 
 
 def _applies(setting: bool | tuple[str, ...], name: str) -> bool:
@@ -109,18 +107,6 @@ def _local_name(name: str) -> str:
         return name
     plain = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_-]", "_", name)
     return f"{plain[:57]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
-
-
-def _block_text(block: Any) -> str:
-    item = block.resource if block.type == "resource" else block
-    if isinstance(text := getattr(item, "text", None), str):
-        return text
-    about = " ".join(
-        str(value) for key in ("name", "uri", "mime_type") if (value := getattr(item, key, None))
-    )
-    if block.type == "resource_link":
-        return f"[link: {about}]"
-    return f"[{block.type} left out, as only text is passed on: {about}]"
 
 
 def _request(

@@ -9,6 +9,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from celeriac._support.awaiting import waiter
 from celeriac._support.forks import after_fork
 from celeriac_tasks.runtime import user_code
 from celeriac_tasks.runtime.leases import Lease, LeaseLostError
@@ -108,34 +109,53 @@ def wait_for(awaitable: Awaitable[Any]) -> Any:
 
 
 class RunningCall:
-    """One call of a tool, in a thread to itself or on the shared loop."""
+    """One call of a tool, in a thread to itself. Whatever it has to await runs on the shared loop.
 
-    def __init__(self, function: Callable[[], Any], is_async: bool, lease: Lease) -> None:
+    `read(value, from_loop=...)` makes the result of what the function returned. It counts as part of the
+    call, since cursors and generators do their work only when they are read.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        is_async: bool,
+        lease: Lease,
+        read: Callable[..., Any] | None = None,
+    ) -> None:
         self._lease = lease
+        self._read = read
         self._future: Future[Callable[[], Any]] | None = None
-        self._running = threading.Lock()
         self._given_up = False
-        if is_async:
-            self._future = _shared_loop.submit(partial(self._run_async, function))
-            self._future.add_done_callback(
-                lambda done: None if done.cancelled() else lease.inbox.put(done.result())
-            )
-        else:
-            self._running.acquire()
-            in_background(partial(contextvars.copy_context().run, self._run, function))
+        self._in_thread = threading.Lock()
+        self._on_loop = threading.Lock()
+        self._in_thread.acquire()
+        start = partial(self._on_shared_loop, function) if is_async else function
+        in_background(partial(contextvars.copy_context().run, self._run, start))
 
-    def _run(self, function: Callable[[], Any]) -> None:
+    def _run(self, start: Callable[[], Any]) -> None:
+        def call_and_read() -> Any:
+            value = start()
+            return self._read(value, from_loop=self._future is not None) if self._read else value
+
+        waiter.set(lambda pending: self._on_shared_loop(lambda: pending))
         try:
-            outcome = _returning(user_code.call(function))
+            outcome = _returning(user_code.call(call_and_read))
         except BaseException as error:
             outcome = _raising(error)
-        self._running.release()
+        self._in_thread.release()
         self._lease.inbox.put(outcome)
 
-    async def _run_async(self, function: Callable[[], Any]) -> Any:
+    def _on_shared_loop(self, function: Callable[[], Awaitable[Any]]) -> Any:
+        self._future = _shared_loop.submit(partial(self._run_async, function))
+        if self._given_up:
+            self._future.cancel()
+        return self._future.result()()
+
+    async def _run_async(self, function: Callable[[], Awaitable[Any]]) -> Any:
+        waiter.set(None)  # The loop cannot wait for itself.
         # A loop that another call held up must not start this one after it was given up.
         if not self._given_up:
-            with self._running:
+            with self._on_loop:
                 return await user_code.call_async(function)
         return None
 
@@ -157,7 +177,8 @@ class RunningCall:
 
     def outlives(self, seconds: float) -> bool:
         """Whether a call that was given up is still running after this long."""
-        if not self._running.acquire(timeout=seconds):
-            return True
-        self._running.release()
+        for running in (self._in_thread, self._on_loop):
+            if not running.acquire(timeout=seconds):
+                return True
+            running.release()
         return False

@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from celeriac._support.bounds import MAX_TOOL_OUTPUT_CHARS
@@ -16,7 +17,8 @@ from celeriac.store.records import StepNote
 from celeriac.store.runs import RunOps
 from celeriac.store.steps import ToolStep
 from celeriac.tokens import json_text
-from celeriac.tools import Deferred, Tool, ToolContext, ToolError, render_result
+from celeriac.tools import Deferred, Tool, ToolContext, ToolError
+from celeriac.tools.rendering import Output, render
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies import delegation
@@ -58,7 +60,7 @@ def run(job: Job[ToolStep]) -> None:
         job.runtime.store(step.linger, 0)
         raise
 
-    running = RunningCall(function, tool.is_async, job.lease)
+    running = RunningCall(function, tool.is_async, job.lease, partial(render, stop=context.stop))
     try:
         return _await_result(job, tool, running, context)
     except LeaseLostError:
@@ -113,9 +115,8 @@ def _see_off(job: Job[ToolStep], running: RunningCall) -> None:
 
 def fail(job: Job[ToolStep], reason: str, started: float | None = None) -> None:
     """Answer the call with an error. The run goes on."""
-    _commit(
-        job, f"Error: {reason}", is_error=True, started=started, cap=job.agent.config.max_tool_output_chars
-    )
+    cap = job.agent.config.max_tool_output_chars
+    _commit(job, Output(f"Error: {reason}"), is_error=True, started=started, cap=cap)
 
 
 def _find(job: Job[ToolStep], call: ToolCall) -> Tool:
@@ -134,9 +135,9 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
     started = time.monotonic()
     cap = tool.max_output_chars or job.agent.config.max_tool_output_chars
     try:
-        text = render_result(running.result(tool.timeout, context.stop))
+        output = running.result(tool.timeout, context.stop)
     except ToolError as error:
-        return _commit(job, f"Error: {redact(str(error))}", is_error=True, started=started, cap=cap)
+        return _commit(job, Output(f"Error: {redact(str(error))}"), is_error=True, started=started, cap=cap)
     except Deferred as deferral:
         job.step.emit("call_deferred", {"execution_id": job.step.id}, job.step.origin)
         return job.commit(job.step.suspend, deferral.timeout)
@@ -151,7 +152,7 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
         log_failure(f"Tool {tool.name} failed in step {job.step.id}", error)
         reason = describe(error)
     else:
-        return _commit(job, text, is_error=False, started=started, cap=cap)
+        return _commit(job, output, is_error=False, started=started, cap=cap)
     if (retries := job.step.note.retries) < tool.retries:
         note = StepNote(retries=retries + 1, unsure=job.step.note.unsure or context.cancelled)
         return job.retry_later(reason, backoff(retries), note)
@@ -173,7 +174,7 @@ def _delegate(job: Job[ToolStep], request: tuple[str, str]) -> None:
 def _collect_child(job: Job[ToolStep], child_id: str) -> None:
     _, result = job.runtime.store(RunOps(job.step.namespace, child_id).result)
     if result and result.status == "completed":
-        _commit(job, result.content, is_error=False)
+        _commit(job, Output(result.content), is_error=False)
     else:
         fail(job, f"The delegated run did not complete: {(result and result.error) or 'it was cancelled'}")
 
@@ -184,20 +185,26 @@ def _collect_answer(job: Job[ToolStep]) -> None:
         return fail(job, "The result of this call did not come in time. Its outcome is unknown")
     tool = job.agent.local_toolkit.tools.get(job.step.call.name)
     cap = (tool and tool.max_output_chars) or job.agent.config.max_tool_output_chars
-    return _commit(job, answer.text, is_error=answer.is_error, cap=cap)
+    return _commit(job, Output(answer.text), is_error=answer.is_error, cap=cap)
 
 
 def _commit(
-    job: Job[ToolStep], text: str, *, is_error: bool, started: float | None = None, cap: int | None = None
+    job: Job[ToolStep],
+    output: Output,
+    *,
+    is_error: bool,
+    started: float | None = None,
+    cap: int | None = None,
 ) -> None:
-    step = job.step
+    step, text = job.step, output.text
     if step.edited:
         text = f"[This call was approved with other arguments: {json_text(step.call.arguments)}]\n{text}"
     if len(text) > MAX_TOOL_OUTPUT_CHARS:
         marker = f"\n[truncated: the output had {len(text):,} characters, and {MAX_TOOL_OUTPUT_CHARS:,} are kept]\n"
         text = head_and_tail(text, MAX_TOOL_OUTPUT_CHARS, marker)
     excerpt = cap_output(text, cap, step.id) if cap and len(text) > cap else None
-    step.set_result(result_of(step.call, text, is_error=is_error), excerpt)
+    result = result_of(step.call, text, is_error=is_error)
+    step.set_result(replace(result, attachments=output.attachments), excerpt)
     milliseconds = step.elapsed_ms + (round((time.monotonic() - started) * 1000) if started else 0)
     phase = "error" if is_error else "success"
     report: dict[str, Any] = {"phase": phase, "execution_id": step.id, "duration_ms": milliseconds}
