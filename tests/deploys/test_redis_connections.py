@@ -31,6 +31,17 @@ def test_call_keeps_its_lease_when_open_connections_go_silent(make_lab, redis_se
         assert (answer(run), len(starts(lab, run))) == ("silence", 1)
 
 
+def test_worker_takes_steps_again_soon_after_its_connections_to_the_broker_go_silent(make_lab, redis_server):
+    with Silencer(redis_server.port) as proxy:
+        lab = make_lab([PLAIN], lease=2)
+        lab.script(lambda _: "Done")
+        lab.env["CELERIAC_REDIS_URL"] = proxy.url
+        lab.start_worker()
+        lab.run("plain")
+        proxy.silence()
+        assert lab.client.submit("plain", "Go").result(25).content == "Done"
+
+
 def test_async_client_leaves_a_silent_connection(redis_server):
     async def ask_twice(proxy):
         async with AsyncClient(proxy.url, namespace="silent") as client:

@@ -22,9 +22,9 @@ _REDIS_OPTIONS = {
     "priority_steps": [0],
     "socket_keepalive": True,
     "socket_connect_timeout": 5,
-    "socket_timeout": 30,
-    "health_check_interval": 10,
 }
+# A pop blocks for a second, so the least is above that.
+_LEAST_PATIENCE, _MOST_PATIENCE = 2, 10
 
 
 def broker_config(settings: Settings) -> dict[str, Any]:
@@ -33,7 +33,9 @@ def broker_config(settings: Settings) -> dict[str, Any]:
     if not url.startswith(_REDIS_SCHEMES):
         return {"broker_url": url}
     address = parse(url)
-    options: dict[str, Any] = dict(_REDIS_OPTIONS)
+    # The event loop waits this long on each connection that has gone silent, and takes no step meanwhile.
+    patience = round(min(max(settings.lease_seconds / 3, _LEAST_PATIENCE), _MOST_PATIENCE))
+    options = {**_REDIS_OPTIONS, "socket_timeout": patience, "health_check_interval": patience}
     config: dict[str, Any] = {"broker_url": _kombu_url(address), "broker_transport_options": options}
     if address.sentinels:
         options.update(master_name=address.master, sentinel_kwargs={"password": address.sentinel_password})
