@@ -14,6 +14,7 @@ from tests.chaos.evidence import Broken, Evidence
 from tests.chaos.fleet import RELEASE, Fleet
 from tests.chaos.model import Model
 from tests.chaos.recovery import recovery_times
+from tests.chaos.tools import ALL_ENDED
 from tests.chaos.users import Users
 from tests.faults.common import leftover_keys
 from tests.faults.proxy import Silencer
@@ -71,6 +72,7 @@ def run_chaos(
             play.phase(saboteur, saboteur.schedule(kinds, fault_count), runs)
             saboteur.wait_for_pauses()
             _wait(lambda: play.has_failed or _has_settled(users, lab.client))
+        lab.open_gate(ALL_ENDED)
         _wait(lambda: not fleet.troubles() and not _has_finishes(server, lab.namespace))
 
         evidence = Evidence(lab, jobs, model.requests, saboteur.log)

@@ -16,6 +16,8 @@ OVERDUE_PERMITS = 2
 LAX_PERMITS = 3
 STRICT_PERMITS = 1
 DEFERRED_SECONDS = 1
+ALL_ENDED = "all-ended"
+"""The gate that opens once every run has ended."""
 
 
 class Answer(BaseModel):
@@ -25,6 +27,10 @@ class Answer(BaseModel):
 def _note_start(context, key):
     carried = {name: dict(getattr(context, name, None) or {}) for name in ("deps", "metadata")}
     note(context, "start", key=key, worker=os.environ["CHAOS_WORKER"], **carried)
+
+
+def _is_open(gate):
+    return Path(os.environ["TEST_FOLDER"], f"{gate}.gate").exists()
 
 
 def work(context: ToolContext, key: str, seconds: float = 0, padding: int = 0) -> str:
@@ -38,8 +44,7 @@ def work(context: ToolContext, key: str, seconds: float = 0, padding: int = 0) -
 def elsewhere(context: ToolContext, key: str, answered: str) -> str:
     """Start work that is answered `early`, `late` or `never`."""
     _note_start(context, key)
-    gate = Path(os.environ["TEST_FOLDER"], f"{key}.gate")
-    while answered == "early" and not gate.exists() and not context.cancelled:
+    while answered == "early" and not _is_open(key) and not context.cancelled:
         time.sleep(0.05)
     note(context, "end", key=key)
     raise celeriac.Deferred(timeout=DEFERRED_SECONDS if answered == "never" else 3600)
@@ -73,8 +78,8 @@ def slow_hook(event):
 
 def hung_hook(event):
     note(event, "hook", id=event.id)
-    if event.type == "model_call":
-        time.sleep(3600)
+    while event.type == "model_call" and not _is_open(ALL_ENDED):
+        time.sleep(1)
 
 
 def on_finish(result):
