@@ -7,6 +7,8 @@ from typing import Any
 
 from celeriac._support.bounds import MAX_DEPS_BYTES, MAX_PRIORITY, MAX_WAIT_SECONDS
 from celeriac._support.checks import check_id, check_metadata, check_object, check_text
+from celeriac.attachments import Attachment
+from celeriac.attachments.stored import checked_for_prompt
 from celeriac.errors import InputError
 from celeriac.messages import Message
 
@@ -33,6 +35,7 @@ class Submission:
     fairness_key: str | None = None
     countdown: float | timedelta | None = None
     eta: datetime | str | None = None
+    attachments: Sequence[Attachment] | None = None
 
     messages: Sequence[Message] = field(default=(), init=False)
     """The history, as it will be stored."""
@@ -61,7 +64,9 @@ class Submission:
                 check_id(what, value)
 
     def _check_inputs(self) -> None:
-        check_text("prompt", self.prompt)
+        if self.attachments is not None:
+            self.attachments = checked_for_prompt(self.attachments)
+        check_text("prompt", self.prompt, allow_blank=bool(self.attachments))
         if self.instructions is not None:
             check_text("instructions", self.instructions, allow_blank=True)
         if self.history is not None:

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import orjson
 
+from celeriac.attachments.stored import described
 from celeriac.messages import Message
 
 _PER_MESSAGE = 4
@@ -42,7 +43,8 @@ class TokenCounter(Protocol):
     def count_tokens(self, messages: Sequence[Message]) -> int:
         """The tokens that `messages` take in a request, with their tool calls and reasoning.
 
-        Celeriac passes one message at a time and adds the counts up.
+        Celeriac passes one message at a time and adds the counts up. It counts attachments itself, so the
+        messages have none.
         """
         ...
 
@@ -69,7 +71,7 @@ class EstimatingCounter:
         return len(text) - narrow + math.ceil(narrow / self.chars_per_token)
 
     def count_tokens(self, messages: Sequence[Message]) -> int:
-        """The tokens in the messages' text, tool calls and reasoning, and four more for each message."""
+        """The tokens in the messages' text, tool calls, reasoning and attachments, and four more for each."""
         count = self.count_string
         total = 0
         for message in messages:
@@ -78,6 +80,8 @@ class EstimatingCounter:
                 total += count(call.name) + count(call.malformed or json_text(call.arguments))
             for block in message.reasoning:
                 total += count(block.text or block.redacted or "")
+            for attachment in message.attachments:
+                total += described(attachment).tokens
         return total
 
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
 
+from celeriac.attachments import Attachment
+from celeriac.attachments.stored import StoredAttachment, described
 from celeriac.messages import Message, Reasoning, ToolCall, Usage
 
 R = TypeVar("R")
@@ -49,6 +51,11 @@ def _reasoning_to_dict(block: Reasoning) -> dict[str, Any]:
     return {name: field for name in block.__slots__ if (field := getattr(block, name)) is not None}
 
 
+def _attachment_to_dict(attachment: Attachment) -> dict[str, Any]:
+    stored = described(attachment)
+    return {field.name: getattr(stored, field.name) for field in fields(stored) if field.name != "data"}
+
+
 def usage_to_dict(usage: Usage) -> dict[str, Any]:
     data = _set_fields(usage)
     if usage.cost is not None:
@@ -57,13 +64,15 @@ def usage_to_dict(usage: Usage) -> dict[str, Any]:
 
 
 def message_to_dict(message: Message) -> dict[str, Any]:
-    """Everything but `seq`, which the transcript holds as the message's key."""
+    """Everything but `seq`, which is the message's key in the transcript, and its attachments' bytes."""
     data = _set_fields(message)
     data.pop("seq", None)
     if message.tool_calls:
         data["tool_calls"] = [call_to_dict(call) for call in message.tool_calls]
     if message.reasoning:
         data["reasoning"] = [_reasoning_to_dict(block) for block in message.reasoning]
+    if message.attachments:
+        data["attachments"] = [_attachment_to_dict(each) for each in message.attachments]
     return data
 
 
@@ -72,6 +81,10 @@ def message_from_dict(data: dict[str, Any]) -> Message:
         data["tool_calls"] = tuple(build(ToolCall, call) for call in data["tool_calls"])
     if "reasoning" in data:
         data["reasoning"] = tuple(build(Reasoning, block) for block in data["reasoning"])
+    if "attachments" in data:
+        data["attachments"] = tuple(
+            build(StoredAttachment, {**each, "data": b""}) for each in data["attachments"]
+        )
     return build(Message, data)
 
 

@@ -1,10 +1,11 @@
 """The asyncio client."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Self
 
 from celeriac._support.checks import check_id, check_text
+from celeriac.attachments import Attachment
 from celeriac.client import requests
 from celeriac.errors import StateError
 from celeriac.events import Event
@@ -91,7 +92,7 @@ class AsyncRun:
 
         Args:
             execution_id: As `pending_calls` gives it, or the tool's `ToolContext`.
-            value: What the model gets, as if the tool had returned it.
+            value: What the model gets, as if the tool had returned it. It may hold attachments.
             error: In place of a value, why the work failed.
 
         Raises:
@@ -169,6 +170,7 @@ class AsyncClient:
         fairness_key: str | None = None,
         countdown: float | timedelta | None = None,
         eta: datetime | str | None = None,
+        attachments: Sequence[Attachment] | None = None,
     ) -> AsyncRun:
         """Enqueue a job. Once this returns, the run will reach a final status.
 
@@ -188,6 +190,7 @@ class AsyncClient:
             fairness_key,
             countdown,
             eta,
+            attachments,
         )
         run_id, session_id = await self._redis.run(submit(self._namespace, job))
         return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)

@@ -1,10 +1,11 @@
 """The blocking client."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Self
 
 from celeriac._support.checks import check_id, check_text
+from celeriac.attachments import Attachment
 from celeriac.client import requests
 from celeriac.events import Event
 from celeriac.messages import Message
@@ -138,7 +139,7 @@ class Run:
 
         Args:
             execution_id: As `pending_calls` gives it, or the tool's `ToolContext`.
-            value: What the model gets, as if the tool had returned it.
+            value: What the model gets, as if the tool had returned it. It may hold attachments.
             error: In place of a value, why the work failed.
 
         Raises:
@@ -232,6 +233,7 @@ class Client:
         fairness_key: str | None = None,
         countdown: float | timedelta | None = None,
         eta: datetime | str | None = None,
+        attachments: Sequence[Attachment] | None = None,
     ) -> Run:
         """Enqueue a job. Once this returns, the run will reach a final status.
 
@@ -250,6 +252,7 @@ class Client:
             fairness_key: Waiting runs of equal priority start in turn across keys. Default: the agent's id.
             countdown: Start no sooner than this many seconds from now.
             eta: Start no sooner than this moment. With no time zone it is in UTC, as in Celery.
+            attachments: Images and PDFs that go with the prompt: up to 20, of 10 MiB each and 12 MiB in all.
 
         Raises:
             InputError: An argument was refused, or no running worker has the agent. Nothing was stored.
@@ -270,6 +273,7 @@ class Client:
             fairness_key,
             countdown,
             eta,
+            attachments,
         )
         run_id, session_id = self._redis.run(submit(self._namespace, job))
         return Run(self._redis, RunOps(self._namespace, run_id), session_id)

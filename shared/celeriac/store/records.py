@@ -34,6 +34,10 @@ class TurnState:
     """How many turns running have had that fingerprint."""
     limits: dict[str, float] = field(default_factory=dict)
     """The lowest limits on tool calls that any of its turns' workers had."""
+    text_only: list[str] = field(default_factory=list)
+    """The models that have refused its attachments, by label."""
+    omitted: str = ""
+    """A fingerprint of the attachments that it last reported as replaced by notes."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,8 @@ from typing import Any
 
 from celeriac._support.bounds import MAX_DEPLOY_SECONDS
 from celeriac._support.codec import build, dumps, encode_message, loads
+from celeriac.attachments import Attachment
+from celeriac.attachments.stored import contents
 from celeriac.messages import Message, ToolCall
 from celeriac.results import FINAL_STATUSES, Approval, PendingCall, Result, RunInfo
 from celeriac.store import ids
@@ -22,13 +24,16 @@ def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
     """Create a run. Returns its id and its session's; with no session id, the run's serves as one."""
     run_id = ids.new_id()
     history = [encode_message(_placed(message, run_id, seq)) for seq, message in enumerate(job.messages)]
+    prompt = Message("user", job.prompt, run_id=run_id, attachments=tuple(job.attachments or ()))
+    attachments = contents(each for message in (*job.messages, prompt) for each in message.attachments)
     created = yield from script(
         "client/submit",
         namespace,
         run=run_id,
         session=ids.escape(job.session_id or run_id),
         agent=job.agent_id,
-        prompt=encode_message(Message("user", job.prompt, run_id=run_id)),
+        prompt=encode_message(prompt),
+        attachments=attachments or None,
         idempotency=job.idempotency_key and ids.escape(job.idempotency_key),
         history=history or None,
         limits=job.limits or None,
@@ -149,9 +154,15 @@ class RunOps:
             args=args,
         )
 
-    def resolve(self, execution_id: str, text: str, *, is_error: bool) -> Op[None]:
+    def resolve(
+        self, execution_id: str, text: str, *, is_error: bool, attachments: tuple[Attachment, ...] = ()
+    ) -> Op[None]:
         """Give a deferred call its result."""
-        answer = encode_message(Message("tool", text, is_error=is_error))
+        answer = encode_message(Message("tool", text, is_error=is_error, attachments=attachments))
         yield from self._script(
-            "client/resolve", nonce=ids.new_id(), step=ids.escape(execution_id), answer=answer
+            "client/resolve",
+            nonce=ids.new_id(),
+            step=ids.escape(execution_id),
+            answer=answer,
+            attachments=contents(attachments) or None,
         )

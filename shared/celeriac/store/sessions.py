@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from celeriac._support.codec import decode_message, loads
+from celeriac.attachments import Attachment
+from celeriac.attachments.stored import described
 from celeriac.messages import Kind, Message
 from celeriac.store import ids
 from celeriac.store.scripts import Op, pairs, script
@@ -39,7 +41,7 @@ class SessionOps:
         return (yield from self._read(())).length
 
     def originals(self, seqs: Sequence[int]) -> Op[list[Message]]:
-        """Whole messages by position. A position whose tool call is still running is left out."""
+        """Whole messages by position, without their attachments' bytes. A call that still runs is left out."""
         encoded = (yield from self._read(seqs)).fields
         messages = [decode_message(item, seq) for seq, item in zip(seqs, encoded, strict=True) if item]
         if capped := [index for index, message in enumerate(messages) if message.kind == Kind.CAPPED]:
@@ -49,13 +51,31 @@ class SessionOps:
                     messages[index] = replace(messages[index], text=loads(text), kind="")
         return messages
 
+    def with_data(self, messages: Sequence[Message]) -> Op[list[Message]]:
+        """The messages, with their attachments' bytes. Those of a deleted session are left out."""
+        key = f"{self.namespace}:{{{ids.escape(self.id)}}}:attachments"
+        found: dict[str, bytes | None] = {}
+        loaded = []
+        for message in messages:
+            attachments = []
+            for each in map(described, message.attachments):
+                if each.digest not in found:
+                    # One at a time, so that no reply keeps Redis busy for long.
+                    found[each.digest] = each.data or (yield (b"HGET", key, each.digest))
+                if data := found[each.digest]:
+                    attachments.append(Attachment(data, each.media_type, each.name))
+            loaded.append(
+                replace(message, attachments=tuple(attachments)) if message.attachments else message
+            )
+        return loaded
+
     def transcript(self) -> Op[list[Message]]:
         """Every message, read a page at a time."""
         length = yield from self.length()
         messages: list[Message] = []
         for first in range(0, length, PAGE):
             messages += yield from self.originals(range(first, min(first + PAGE, length)))
-        return messages
+        return (yield from self.with_data(messages))
 
     def tool_output(self, execution_id: str) -> Op[str | None]:
         """One call's whole output, if the session has it."""
@@ -71,7 +91,8 @@ class SessionOps:
         # A notice ends with its run, so the next request holds only those of a run that is still going.
         active = yield (b"LINDEX", f"{self.namespace}:{{{ids.escape(self.id)}}}:queue", 0)
         run_id = active.decode() if active else None
-        return [m for m in messages if m.kind != Kind.NOTICE or m.run_id == run_id]
+        current = [m for m in messages if m.kind != Kind.NOTICE or m.run_id == run_id]
+        return (yield from self.with_data(current))
 
     def summaries(self) -> Op[list[str]]:
         """Every summary, oldest first."""

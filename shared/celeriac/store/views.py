@@ -84,6 +84,7 @@ def rewrite_view(view: View, messages: Sequence[Message], version: str) -> tuple
         "version": version.encode(),
     }
     size = sum(len(message.text) + 200 for message in messages)
+    size += sum(len(each.data) + 200 for message in messages for each in message.attachments)
     return View(tuple(messages), originals, view.length, version, size), fields
 
 

@@ -13,7 +13,7 @@ def as_plain_text(messages: Sequence[Message]) -> list[Message]:
 
 def _as_text(message: Message) -> Message:
     if message.role == "tool":
-        return Message("user", f"[Result of {message.name}]\n{message.text}")
+        return Message("user", f"[Result of {message.name}]\n{message.text}", attachments=message.attachments)
     if not message.tool_calls:
         return message
     calls = (

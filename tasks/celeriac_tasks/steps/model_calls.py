@@ -10,6 +10,7 @@ from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderErro
 from celeriac_tasks.providers.pricing import cost_of
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.models import Chain, Model
+from celeriac_tasks.steps import attachments
 from celeriac_tasks.tracing.setup import spans_of
 
 _DELTA_SECONDS = 0.1
@@ -77,7 +78,7 @@ def call_model(
     deltas = _Deltas(job) if show_text else None
 
     def complete() -> ModelReply:
-        reply = model.provider.complete(request, deltas or (lambda _: job.lease.check()))
+        reply = attachments.complete(job, model, request, deltas or (lambda _: job.lease.check()))
         return replace(reply, usage=_usage(model, reply, estimated_tokens))
 
     spans, started = spans_of(job.runtime), time.monotonic()

@@ -41,6 +41,8 @@ class Changes:
 
     transcript: dict[int | str, bytes] = field(default_factory=dict)
     """Fields of the transcript, as JSON."""
+    attachments: dict[str, bytes] = field(default_factory=dict)
+    """The bytes that those refer to, by digest."""
     session: dict[str, bytes] = field(default_factory=dict)
     """Fields of the session's hash."""
     run: dict[str, Any] = field(default_factory=dict)

@@ -6,6 +6,7 @@ from typing import Any
 
 from celeriac._support.bounds import MAX_WAIT_SECONDS
 from celeriac._support.codec import build, decode_message, dumps, encode_message, loads
+from celeriac.attachments.stored import contents
 from celeriac.messages import Kind, Message, ToolCall
 from celeriac.store import ids
 from celeriac.store.scripts import Op, milliseconds, script
@@ -71,6 +72,7 @@ class ToolStep(_BatchStep):
     def set_result(self, message: Message, excerpt: str | None = None) -> None:
         """Store the tool's result. Where there is an excerpt, that is what turns will load."""
         self.succeeded = not message.is_error
+        self._changes.attachments.update(contents(message.attachments))
         if excerpt is not None:
             self._changes.transcript[f"o{self._position}"] = dumps(message.text)
             message = replace(message, text=excerpt, kind=Kind.CAPPED)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from celeriac._support.codec import call_to_dict, dumps, encode_message
+from celeriac.attachments.stored import contents
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store import ids
 from celeriac.store.records import TurnState, set_fields
@@ -115,6 +116,8 @@ class TurnStep(Step):
 
     def set_context(self, messages: Sequence[Message]) -> None:
         """Make these the messages that the session's next turns start from."""
+        # A compress function may have made attachments of its own.
+        self._changes.attachments.update(contents(each for m in messages for each in m.attachments))
         # If the commit is refused, the cached version matches no stored one and is never used.
         self.view, fields = rewrite_view(self.view, messages, new_token())
         self._changes.session.update(fields)

@@ -1,5 +1,5 @@
 -- Answers a deferred call of a run or its delegates. The answer may come before the tool has returned.
--- uses: steps waits requests
+-- uses: steps waits requests attachments
 
 local OPEN = {deferred = true, running = true, ready = true, timer = true, gate = true}
 
@@ -11,6 +11,7 @@ for _, leaf in ipairs(leaf_steps(asked, {})) do
   local is_settled = step.answered or step.child or (step.deferred and step.state ~= 'deferred')
   if step.id == input.step and step.started and OPEN[step.state] and not is_settled then
     call('HSET', key(run.session, 'payloads'), step.id .. ':answer', ARGV[input.answer])
+    store_attachments(run.session)
     need_format_2()
     step.answered = true
     if step.state == 'deferred' then bring_back(run, step) else save_step(run, step) end

@@ -1,5 +1,5 @@
 -- Creates a run, and returns its id and session. A repeat of the request returns the first run.
--- uses: steps runs
+-- uses: steps runs attachments
 
 local known = load_run(input.run)
 if not known and input.idempotency then
@@ -25,6 +25,7 @@ if input.history then
   for i, message in ipairs(input.history) do call('HSET', key(input.session, 'transcript'), i - 1, ARGV[message]) end
   call('HSET', key(input.session, 'session'), 'length', #input.history)
 end
+store_attachments(input.session)
 local session = key(input.session, 'session')
 if input.deps then call('HSET', session, 'deps:' .. input.run, ARGV[input.deps]) end
 if input.instructions then call('HSET', session, 'instructions:' .. input.run, ARGV[input.instructions]) end

@@ -20,6 +20,7 @@
 --   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory;
 --                               deps:<run> and instructions:<run>, for as long as that run can go on
 --   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary
+--   attachments         hash    digest -> bytes of an image or PDF
 --   events              stream  r (run), t (type), d (data), m (transcript field that completes the data)
 --   runs                list    every run id
 --   queue               list    unfinished runs; the first is active

@@ -1,5 +1,5 @@
 -- What every commit of a worker does: check the fencing token, then write the changes that the step made.
--- uses: steps admission
+-- uses: steps admission attachments
 
 local function fenced_step()
   local step, run = load_step(input.step)
@@ -23,6 +23,7 @@ end
 
 local function apply_changes(run, step)
   local session = key(run.session, 'session')
+  store_attachments(run.session)
   for field, value in pairs(input.transcript or {}) do
     call('HSET', key(run.session, 'transcript'), field, ARGV[value])
   end

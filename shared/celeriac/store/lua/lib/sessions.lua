@@ -19,7 +19,7 @@ local function delete_session(session)
   end
   local parent = call('HGET', key(session, 'session'), 'parent')
   if parent then call('SREM', key(parent, 'children'), session) end
-  for _, name in ipairs({'session', 'transcript', 'events', 'runs', 'children', 'requests'}) do
+  for _, name in ipairs({'session', 'transcript', 'attachments', 'events', 'runs', 'children', 'requests'}) do
     call('UNLINK', key(session, name))
   end
   call('ZREM', NS .. 'idle', session)

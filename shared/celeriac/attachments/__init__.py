@@ -1,0 +1,5 @@
+"""Images and documents that go to a model beside text."""
+
+from celeriac.attachments.attachment import Attachment
+
+__all__ = ["Attachment"]
