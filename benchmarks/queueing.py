@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from redis import Redis
+
 from celeriac import Client
 from celeriac.testing import Call
 from tests.support import release
@@ -46,6 +48,8 @@ BOTTLENECKS = {
     "One worker for all": Bottleneck({"all": SLOTS}, 0.25, 0.5),
     "Turn workers": Bottleneck({"turns": SLOTS, "tools": 64}, 0.4, 0.2),
     "Tool workers": Bottleneck({"turns": 256, "tools": SLOTS}, 0.25, 1),
+    "Tools, instant model": Bottleneck({"turns": 256, "tools": SLOTS}, 0, 1),
+    "Tools, slow model": Bottleneck({"turns": 256, "tools": SLOTS}, 1, 1),
     "A tool's limit": Bottleneck({"all": 256}, 0.25, 1, {"tools": ["narrow:narrow"]}),
     "A model's limit": Bottleneck({"all": 256}, 0.5, 0.2, {"model": {"max_concurrency": SLOTS}}),
 }
@@ -107,13 +111,21 @@ def batches(jobs):
     return met
 
 
-def milliseconds(call, times=200):
-    seconds = []
-    for _ in range(times):
-        started = time.perf_counter()
+def microseconds(lab, call, times=50):
+    """Redis's own time for one call. The round trip would mostly measure the disk."""
+
+    def spent():
+        return redis.info("commandstats")["cmdstat_evalsha"]["usec"]
+
+    with Redis.from_url(lab.env["CELERIAC_REDIS_URL"], protocol=2) as redis:
         call()
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds) * 1000
+        rounds = []
+        for _ in range(5):
+            before = spent()
+            for _ in range(times):
+                call()
+            rounds.append((spent() - before) / times)
+    return statistics.median(rounds)
 
 
 def fill(client: Client, count):
@@ -131,18 +143,18 @@ def backlog(waiting):
     with deployment([{"id": "batch"}, {"id": "chat"}]) as lab:
         client, costs, filled = lab.client, [], 0
         lab.script(lambda _: time.sleep(step_seconds) or "Done.")
-        print("Waiting runs  Submit  List by status  by agent and metadata  (ms)")
+        print("Waiting runs  Submit  List by status  by agent and metadata  (microseconds in Redis)")
         for size in (waiting // 10, waiting):
             fill(client, (size - filled) * 10 // 9)
             filled = size
             costs.append(
                 (
-                    milliseconds(lambda: client.submit("batch", "Go")),
-                    milliseconds(lambda: client.runs(status="cancelled")),
-                    milliseconds(lambda: client.runs(agent_id="batch", metadata={"part": "3"})),
+                    microseconds(lab, lambda: client.submit("batch", "Go")),
+                    microseconds(lab, lambda: client.runs(status="cancelled")),
+                    microseconds(lab, lambda: client.runs(agent_id="batch", metadata={"part": "3"})),
                 )
             )
-            print("{:12,}{:8.2f}{:16.2f}{:23.2f}".format(size, *costs[-1]))
+            print("{:12,}{:8.0f}{:16.0f}{:23.0f}".format(size, *costs[-1]))
         lab.start_worker(concurrency=SLOTS)
         print(
             f"\nSeconds from submit to start behind {client.overview().queues[0].depth:,} jobs of {step_seconds} s"

@@ -38,17 +38,18 @@ local function measure_window(agent)
   return tonumber(window[1]) or first_window(agent), taken, window[2]
 end
 
--- Called when a run's first turn has ended, before its next steps are released.
+-- Called when a run has shown what it needs: as a rule at the end of its first turn, before its calls are released.
 local function adapt_window(run)
   if not run.opening then return end
   stop_opening(run)
   if not load_room() or call('SISMEMBER', NS .. 'lines', run.agent) == 0 then return end
   local window, stalled = NS .. 'window:' .. run.agent, NS .. 'stalled:' .. run.agent
-  local size, taken = measure_window(run.agent)
+  local size, taken, bottleneck = measure_window(run.agent)
   local late = call('ZCOUNT', stalled, '-inf', NOW - LATE_MS)
-  if late == 0 and taken + 1 >= size / 2 then
-    size = math.min(size + 1, math.max(room.slots.turns or 0, LEAST_FIRST_WINDOW))
-  elseif late > math.max(1, size / 3) then
+  -- With a quick model many runs get through before any step is late, so growth looks at all that are stalled.
+  if late == 0 and call('ZCARD', stalled) <= size / 4 and taken + 1 >= size / 2 then
+    size = math.min(size + (bottleneck and 0.5 or 1), math.max(room.slots.turns or 0, LEAST_FIRST_WINDOW))
+  elseif late > math.max(1, size * 0.4) then
     size = math.max(size - 1, LEAST_WINDOW)
   end
   if late > 0 then
@@ -62,7 +63,7 @@ end
 local function is_open(agent)
   if is_away(agent) then return false end
   local size, taken = measure_window(agent)
-  return taken < size
+  return taken + 1 <= size
 end
 
 local function free_slots()

@@ -12,6 +12,10 @@ if step.gate.tokens then
   if step.weighed then weigh(step, input.weight) else step.weight = input.weight end
 end
 if not pass_gate(run, step) then return 0 end
+-- Where the model's limit is the narrowest, it bounds first turns itself, and the window need only keep it fed.
+if run.opening and step.gate.limit and load_room() and step.gate.limit <= first_window(run.agent) then
+  adapt_window(run)
+end
 if step.gate.rate then
   call('ZREM', gate_key(step.gate, 'starts'), step.id)
   call('ZADD', gate_key(step.gate, 'starts'), NOW, step.token)
