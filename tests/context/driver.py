@@ -152,7 +152,7 @@ class Session:
         return SummaryPart(self.manager.clip_summary(reply), Usage(prompt_tokens(job), 5))
 
     def refuse(self, sent):
-        self.memory = self.manager.overflowed(self.memory, sent.estimated_tokens, "too long")
+        self.memory = self.manager.overflowed(self.memory, self.run_id, sent.estimated_tokens, "too long")
 
     def report(self, sent, input_tokens):
         self.memory = self.manager.observe(self.memory, sent.estimated_tokens, Usage(input_tokens))

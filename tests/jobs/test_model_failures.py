@@ -72,7 +72,7 @@ def test_long_retry_after_shows_in_the_status_and_holds_no_worker(lab, as_date):
 @pytest.mark.parametrize(
     ("reply", "told"),
     [
-        (Reply("The answer is", finish_reason="length"), "cut off"),
+        (Reply(None, finish_reason="length"), "cut off"),
         (Reply(None, finish_reason="content_filter"), "refused"),
         (Failure(404, "No such model"), "No such model"),
         ([Call("echo")] * (MAX_CALLS_PER_TURN + 1), "the limit is 1,000"),

@@ -38,6 +38,12 @@ class TurnState:
     """The models that have refused its attachments, by label."""
     omitted: str = ""
     """A fingerprint of the attachments that it last reported as replaced by notes."""
+    gone: list[int] = field(default_factory=list)
+    """The agent's models that turned out to be retired or to have no credit."""
+    pauses: int = 0
+    """How many replies running the provider has paused."""
+    doubted: str = ""
+    """An unexplained refusal, while a smaller request is tried in its place."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +66,8 @@ class StepNote:
     """Replies of the summary model that were no summary."""
     room: int = 0
     """The reply limit for the summary model, once it has been raised."""
+    fallbacks: int = 0
+    """How many of the agent's models a summary step has found retired or without credit."""
     usage: Usage = field(default_factory=Usage)
     """What a summary step has spent so far."""
 
@@ -135,8 +143,8 @@ class RunRecord:
     opening: int | None = None
     """The number of the turn that it was let in for, until that turn ends or backs off."""
 
-    answer: int | None = None
-    """The transcript position of its answer."""
+    answer: int | str | None = None
+    """The transcript position of its answer. If it failed, the field with an answer that was cut off."""
     output: str | None = None
     """The typed answer, as JSON."""
     error: str | None = None

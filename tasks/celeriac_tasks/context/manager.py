@@ -92,8 +92,10 @@ class ContextManager:
             memory = replace(memory, refusal=None)
         return self._sizing.remember(memory, lesson)
 
-    def overflowed(self, memory: Memory, estimated_tokens: int, reason: str) -> Memory:
-        """Learn from a request that was refused as too long, so that the next one is smaller.
+    def overflowed(
+        self, memory: Memory, run_id: str, estimated_tokens: int, reason: str, *, halve: bool = False
+    ) -> Memory:
+        """Learn from a request that was refused as too long, so that the run's next one is smaller.
 
         Raises `ContextError` if the strategy shortens nothing, or too many in a row were refused.
         """
@@ -103,11 +105,28 @@ class ContextManager:
             raise self._too_long(estimated_tokens, f"The provider said: {reason}")
         lesson, fixed = self._sizing.lesson(memory), self._sizing.fixed
         size = lesson.counted(estimated_tokens)
-        share = 0.75 if count == 1 else 0.5
+        share = 0.5 if halve or count > 1 else 0.75
         ceiling = fixed + int((size - fixed) * share)
+        ceiling = min(ceiling, lesson.ceiling or ceiling)
         memory = self._sizing.remember(memory, lesson._replace(ceiling=max(ceiling, 1)))
-        run = earlier.run if earlier else None
-        return replace(memory, refusal=Refusal(size, count, reason[:500], self._sizing.key, run))
+        return replace(memory, refusal=Refusal(size, count, reason[:500], self._sizing.key, run_id))
+
+    def acquitted(self, memory: Memory) -> Memory:
+        """Forget a refusal that was not about size after all."""
+        lesson = self._sizing.lesson(memory)._replace(ceiling=0)
+        return replace(self._sizing.remember(memory, lesson), refusal=None)
+
+    def confined(self, memory: Memory, window: int) -> Memory:
+        """Keep the next requests within the window that the server says it runs with."""
+        lesson = self._sizing.lesson(memory)
+        if window >= self.window and not self._sizing.guessed:
+            return memory
+        ceiling = max(lesson.counted(window - window // 10), 1)
+        return self._sizing.remember(memory, lesson._replace(ceiling=min(lesson.ceiling or ceiling, ceiling)))
+
+    def lacked_room(self, usage: Usage) -> bool:
+        """Whether compacting would make room for a reply that was cut off."""
+        return self._setup.agent.context.strategy != "none" and self._sizing.is_filled_by(usage)
 
     def clip_summary(self, text: str) -> str:
         """A summarizer's reply, cut to `summary.max_tokens`."""

@@ -67,7 +67,7 @@ class Refusal:
     model: str
     """The `Sizing.key` of the model that refused it."""
     run: str | None = None
-    """The run that must get around it. None until the next request is prepared."""
+    """The run that must get around it. Some workers store None, and name it with the next request."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from celeriac.config.models import ContextConfig, ModelConfig
+from celeriac.messages import Usage
 from celeriac.windows import resolve_window
 from celeriac_tasks.context.memory import Lesson, Memory
 
 _REPLY_KEYS = {"maxtokens", "maxcompletiontokens", "maxoutputtokens", "maxnewtokens", "numpredict"}
 _DEFAULT_REPLY = 8192
+_STRAY_TOKENS = 4
 _NOTHING_LEARNED = Lesson()
 
 
@@ -44,7 +46,8 @@ class Sizing:
         self.window = window.tokens
         self.guessed = window.guessed
         self.fixed = fixed
-        self.reply = _reply_limit(model.options) or min(self.window // 10, _DEFAULT_REPLY)
+        self._own_reply_limit = _reply_limit(model.options)
+        self.reply = self._own_reply_limit or min(self.window // 10, _DEFAULT_REPLY)
         if self.reply >= self.window:
             self.reply = self.window // 2
         self.limit = sys.maxsize if self.guessed else self.window - self.reply
@@ -56,6 +59,16 @@ class Sizing:
         self.key = f"{model.provider}:{model.name}:{self.window}"
         # A session's lesson seldom changes, and every turn needs its budget.
         self._budget = functools.lru_cache(maxsize=256)(self._divide)
+
+    def is_filled_by(self, usage: Usage) -> bool:
+        """Whether a reply that was cut off ran into the window, so that a shorter request would help."""
+        total = usage.total_tokens
+        if 0 < self._own_reply_limit <= usage.output_tokens or usage.input_tokens < total // 4:
+            return False
+        if not self.guessed and total >= self.window * 0.98:
+            return True
+        # A server may run with less than is known of its model, and that is nearly always a power of two.
+        return any(abs(total - 2**power) <= _STRAY_TOKENS for power in range(11, 21))
 
     def with_more_fixed(self, tokens: int) -> "Sizing":
         """The same window, with this much more of each request fixed."""

@@ -9,7 +9,7 @@ from celeriac.messages import Message, ToolSchema, Usage
 
 ErrorKind = Literal["throttled", "overflow", "transient", "fatal"]
 """Why a call gave no reply. `ProviderError` says what follows from each."""
-Source = Literal["service", "connection", "reply", "attachment"]
+Source = Literal["service", "connection", "reply", "attachment", "model", "unexplained"]
 """What failed. `ProviderError` explains each."""
 Finish = Literal["stop", "tool_calls", "length", "refusal", "paused"]
 """Why a reply ended: it is complete, asks for tools, reached its token limit, was refused, or is to go on."""
@@ -63,7 +63,9 @@ class ProviderError(CeleriacError):
         retry_after: The seconds that the provider asked to wait, in place of the usual back-off.
         source: What failed. The `service` is waited for up to `retry_seconds`, and so is a `connection` to
             a server that has answered before. A `reply` that is of no use is only retried. Where the
-            server takes no `attachment`, the request is made again with notes in their place.
+            server takes no `attachment`, the request is made again with notes in their place. A `model`
+            that is retired or has no credit gives way to a fallback at once. An `unexplained` refusal of
+            the largest request yet gets one try at a smaller size. These three go with `fatal`.
     """
 
     def __init__(

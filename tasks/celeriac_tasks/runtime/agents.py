@@ -19,6 +19,7 @@ from celeriac_tasks.context.recall import recall_tools
 from celeriac_tasks.mcp.tools import mcp_tools
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
+from celeriac_tasks.policies.finalize import forces_calls
 from celeriac_tasks.policies.output import OutputFormat
 from celeriac_tasks.runtime.logs import logger
 from celeriac_tasks.runtime.models import Chain, Model
@@ -57,6 +58,8 @@ class LoadedAgent:
             self.local_tools += recall_tools(config, open_archive, capped=capped)
             # Built even if MCP servers will add to it: faults show at start, and summarizers need no server.
             self.local_toolkit = self._build_toolkit(self.local_tools)
+            if self.local_tools or config.mcp_servers:
+                _warn_if_calls_are_forced(config.id, self.models)
             if config.limits.max_cost:
                 require_prices(config, others)
         except ConfigError as error:
@@ -109,6 +112,17 @@ def _warn_if_celery_task(agent_id: str, tool: Tool) -> None:
             tool.name,
             agent_id,
         )
+
+
+def _warn_if_calls_are_forced(agent_id: str, models: tuple[Model, ...]) -> None:
+    for model in models:
+        if forces_calls(model.config.options):
+            logger.warning(
+                "Agent %s: the tool_choice in the options of %s holds for every request, so every turn will "
+                "call a tool, and a run cannot answer until limits.max_tool_calls is spent",
+                agent_id,
+                model.label,
+            )
 
 
 def _hook(spec: object) -> Callable[[Event], Any]:

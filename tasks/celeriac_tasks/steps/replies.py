@@ -1,23 +1,26 @@
 """What a model's reply leads to: tool calls, a repair, or the end of the run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from celeriac._support.bounds import MAX_CALLS_PER_TURN
-from celeriac._support.codec import dumps
 from celeriac.config.models import Limits
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store.runs import with_execution_ids
 from celeriac.store.steps import TurnStep
 from celeriac_tasks.policies.budgets import keep_call_limits
-from celeriac_tasks.policies.calls import plan_call
+from celeriac_tasks.policies.calls import mark_cut, plan_release
 from celeriac_tasks.policies.finalize import ANSWER_NOW, Stage, add_notice
 from celeriac_tasks.policies.output import InvalidAnswerError
 from celeriac_tasks.providers.base import ModelReply, ProviderError
 from celeriac_tasks.runtime.job import Job
 
+_MOST_PAUSES = 20
+_NUDGE = "Your reply was empty. Go on from the tool results above, and give your answer."
 
-def usable(reply: ModelReply) -> Message:
-    """The reply's message, unless it only looks like an answer."""
+
+def check(reply: ModelReply, sent: Sequence[Message]) -> None:
+    """Raise `ProviderError` for a reply to `sent` that nothing can be made of."""
     message, calls = reply.message, reply.message.tool_calls
     if reply.finish == "refusal":
         raise ProviderError(
@@ -28,32 +31,63 @@ def usable(reply: ModelReply) -> Message:
             "fatal",
             f"The model made {len(calls):,} tool calls in one turn; the limit is {MAX_CALLS_PER_TURN:,}",
         )
-    if reply.finish == "length":
-        if not calls:
-            raise ProviderError(
-                "fatal",
-                "The model's reply was cut off at its length limit. "
-                "Raise the limit on output tokens in the model's options",
-            )
-        # Some providers close the JSON of a call that they cut off, so it parses and is still incomplete.
-        cut = replace(
-            calls[-1], arguments={}, malformed=calls[-1].malformed or dumps(calls[-1].arguments).decode()
-        )
-        return replace(message, tool_calls=(*calls[:-1], cut))
-    if not calls and not message.text.strip():
+    # A model that says nothing to a tool's result will do so again, so that calls for a nudge instead.
+    if _is_empty(reply) and not (sent and sent[-1].role == "tool"):
         raise ProviderError("transient", "The model's reply was empty", source="reply")
-    return message
 
 
-def commit(job: Job[TurnStep], message: Message, limits: Limits) -> None:
-    """Store the reply, and release its calls or end the run with it."""
-    step = job.step
+def commit(job: Job[TurnStep], reply: ModelReply, limits: Limits) -> None:
+    """Store the reply, and release its calls, go on from it or end the run with it."""
+    step, message = job.step, reply.message
+    if _is_empty(reply):
+        add_notice(step, _NUDGE)
+        return _ask_again(job, "The model's reply was empty", step.attempt + 1)
+    if reply.finish == "length":
+        if not message.tool_calls:
+            return _fail_cut_off(job, message.text)
+        *whole, last = message.tool_calls
+        message = replace(message, tool_calls=(*whole, mark_cut(last)))
+    if reply.finish == "paused" and not message.tool_calls:
+        return _go_on(job, message)
+    if step.state.pauses:
+        step.set_state(replace(step.state, pauses=0))
     message = with_execution_ids(message, step.run_id, step.length)
     seq = step.append(message)
     if message.tool_calls:
-        _release_calls(job, message.tool_calls, seq, limits)
-    else:
-        _answer(job, message.text, seq)
+        return _release_calls(job, message.tool_calls, seq, limits)
+    return _answer(job, message.text, seq)
+
+
+def _is_empty(reply: ModelReply) -> bool:
+    message = reply.message
+    return reply.finish not in ("length", "paused") and not message.tool_calls and not message.text.strip()
+
+
+def _ask_again(job: Job[TurnStep], reason: str, attempt: int) -> None:
+    step = job.step
+    step.emit("text_reset", {})
+    step.emit("retry", {"step": step.id, "attempt": attempt, "reason": reason, "delay_ms": 0})
+    job.commit(step.next_turn)
+
+
+def _fail_cut_off(job: Job[TurnStep], text: str) -> None:
+    reason = (
+        "The model's reply was cut off at its length limit. "
+        "Raise the limit on output tokens in the model's options"
+    )
+    job.commit(job.step.fail_with_text, reason, text)
+
+
+def _go_on(job: Job[TurnStep], message: Message) -> None:
+    """The provider paused its own tools' work, and goes on when it gets the message back."""
+    step = job.step
+    if step.state.pauses >= _MOST_PAUSES:
+        reason = f"The provider paused its reply more than {_MOST_PAUSES} times in a row"
+        return job.commit(step.fail_with_text, reason, message.text)
+    step.append(message)
+    step.count_turn()
+    step.set_state(replace(step.state, pauses=step.state.pauses + 1))
+    return job.commit(step.next_turn)
 
 
 def _answer(job: Job[TurnStep], text: str, seq: int) -> None:
@@ -68,9 +102,7 @@ def _answer(job: Job[TurnStep], text: str, seq: int) -> None:
             reason = f"The answer does not fit {agent.config.output} after {repairs} repairs: {error}"
             return job.commit(step.fail_run, reason)
         step.set_state(replace(step.state, repairs=repairs + 1))
-        step.emit("text_reset", {})
-        step.emit("retry", {"step": step.id, "attempt": repairs + 2, "reason": str(error), "delay_ms": 0})
-        return job.commit(step.next_turn)
+        return _ask_again(job, str(error), repairs + 2)
     return job.commit(step.answer, seq, output)
 
 
@@ -102,5 +134,5 @@ def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int,
         if stage == Stage.OPEN:
             step.emit("tool_limit_finalize", {"max_tool_calls": limits.max_tool_calls})
     tools = job.agent.toolkit.tools
-    steps = [plan_call(call, tools.get(call.name)) for call in fitting]
+    steps = [plan_release(call, tools.get(call.name), step) for call in fitting]
     return job.commit(step.run_tools, steps, origin, limits.max_parallel_tools)

@@ -48,7 +48,7 @@ def run(job: Job[SummaryStep]) -> None:
     """Call the summary model, and leave its text or its failure for the next turn."""
     step, agent = job.step, job.agent
     order, note = build(_Order, step.payload), step.note
-    choice = order.model % len(agent.models)
+    choice = (order.model + note.fallbacks) % len(agent.models)
     chain, model = agent.summary_chains[choice], agent.summary_models[choice]
     if outages.join(job, chain):
         return None
@@ -79,7 +79,10 @@ def fail(job: Job[SummaryStep], reason: str) -> None:
 
 
 def _recover(job: Job[SummaryStep], chain: Chain, error: ProviderError) -> None:
-    note = job.step.note
+    note, agent = job.step.note, job.agent
+    has_fallback = not agent.config.context.summary.model and note.fallbacks + 1 < len(agent.models)
+    if error.source == "model" and has_fallback:
+        return job.retry_later(describe(error), 0, replace(note, retries=0, fallbacks=note.fallbacks + 1))
     patient = outages.is_worth_waiting_for(job, chain, error)
     if patient:
         outages.count(job, chain, error)

@@ -22,7 +22,7 @@ from celeriac.tools.rendering import Output, render
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies import delegation
-from celeriac_tasks.policies.calls import UNKNOWN, may_be_stricter, plan_call
+from celeriac_tasks.policies.calls import UNKNOWN, may_be_stricter, plan_call, was_cut
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.runtime import offers
 from celeriac_tasks.runtime.calling import RunningCall, TimedOutError, in_background
@@ -123,6 +123,11 @@ def _find(job: Job[ToolStep], call: ToolCall) -> Tool:
     tools = job.agent.toolkit.tools
     if call.name not in tools:
         raise ToolError(f"Unknown tool {call.name!r}. The tools are: {', '.join(tools) or 'none'}")
+    if was_cut(call):
+        raise ToolError(
+            "The call did not run: your reply was cut off at its length limit. Send less at once: "
+            "shorter arguments, or the work split over several turns."
+        )
     if call.malformed is not None:
         received = head_and_tail(call.malformed, 300, " [...] ")
         raise ToolError(

@@ -10,12 +10,12 @@ from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
 from celeriac_tasks.context.memory import Memory
 from celeriac_tasks.policies import budgets, loop_guard
 from celeriac_tasks.policies.finalize import Stage
-from celeriac_tasks.policies.retries import backoff
-from celeriac_tasks.providers.base import ModelRequest, ProviderError
+from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
 from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.logs import describe
-from celeriac_tasks.steps import outages, replies, summary
+from celeriac_tasks.runtime.models import Model
+from celeriac_tasks.steps import capacity, outages, recovery, replies, summary
 from celeriac_tasks.steps.model_calls import call_model
 
 
@@ -27,13 +27,18 @@ def run(job: Job[TurnStep]) -> None:
         return job.commit(step.next_turn)
     if outages.join(job, job.agent.chain):
         return None
-    choice = _choose_model(job)
+    choice = recovery.choose_model(job)
     model, context = job.agent.models[choice], job.agent.toolkit.contexts[choice]
     if step.instructions:
         context = context.with_instructions(step.instructions)
 
     situation = _situation(job)
-    plan = context.prepare(situation)
+    try:
+        plan = context.prepare(situation)
+    except ContextError:
+        if not step.state.doubted:
+            raise
+        return _give_up_doubt(job, context, situation.memory, step.state.doubted)
     _remember(step, situation.memory, plan.memory)
     _adopt(job, plan)
     if isinstance(plan, Summarize):
@@ -46,11 +51,11 @@ def run(job: Job[TurnStep]) -> None:
         report = {"turn": step.turns + 1, "model": model.label, "duration_ms": milliseconds}
         sizes = {"estimated_tokens": plan.estimated_tokens, "trigger_tokens": context.trigger}
         step.emit("model_call", {**report, **sizes, "usage": usage_to_dict(reply.usage)})
-        _remember(step, plan.memory, context.observe(plan.memory, plan.estimated_tokens, reply.usage))
-        message = replies.usable(reply)
+        _learn(step, model, context, plan, reply)
+        replies.check(reply, plan.messages)
     except ProviderError as error:
         return _recover(job, error, choice, context, plan)
-    return replies.commit(job, message, limits)
+    return replies.commit(job, reply, limits)
 
 
 def fail(job: Job[TurnStep], reason: str) -> None:
@@ -68,14 +73,6 @@ def _set_limits(job: Job[TurnStep]) -> Limits:
         if limits.max_cost:
             budgets.require_prices(agent.config, job.runtime.configs)
     return limits
-
-
-def _choose_model(job: Job[TurnStep]) -> int:
-    """The run's model. The probes of an outage try each in turn, since any of them may come back first."""
-    step, count = job.step, len(job.agent.models)
-    if step.probe:
-        step.set_state(replace(step.state, model=(step.probe - 1) % count))
-    return step.state.model % count
 
 
 def _situation(job: Job[TurnStep]) -> Situation:
@@ -120,7 +117,30 @@ def _request(job: Job[TurnStep], plan: Send) -> ModelRequest:
         allow_tools=stage == Stage.OPEN,
         preserve_reasoning_as_text=agent.config.preserve_reasoning_as_text,
         reasoning_text_chars=reasoning_cap.min_chars if reasoning_cap else None,
+        output_schema=agent.output.schema if agent.output else None,
     )
+
+
+def _learn(step: TurnStep, model: Model, context: ContextManager, plan: Send, reply: ModelReply) -> None:
+    """Take in what a reply shows about sizes. Raises an overflow if the window was too small for it."""
+    usage = reply.usage
+    capacity.note_answer(model, plan, usage)
+    if step.state.doubted:
+        step.set_state(replace(step.state, doubted=""))
+    memory = context.observe(plan.memory, plan.estimated_tokens, usage)
+    if window := capacity.served_window(model, plan):
+        memory = context.confined(memory, window)
+    _remember(step, plan.memory, memory)
+    if 0 < window < plan.estimated_tokens:
+        raise ProviderError(
+            "overflow",
+            f"Ollama runs {model.config.name} with a window of {window} tokens, and cuts what is longer. "
+            "Raise OLLAMA_CONTEXT_LENGTH on its server",
+        )
+    if reply.finish == "length" and context.lacked_room(usage):
+        raise ProviderError(
+            "overflow", f"The reply was cut off when it filled the window, at {usage.total_tokens} tokens"
+        )
 
 
 def _recover(
@@ -130,37 +150,44 @@ def _recover(
     step, reason = job.step, describe(error)
     step.emit("text_reset", {})
     if error.kind == "overflow":
-        try:
-            _remember(step, plan.memory, context.overflowed(plan.memory, plan.estimated_tokens, reason))
-        except ContextError as final:
-            return fail(job, describe(final))
-        return job.retry_later(reason, 0, step.note)
-    if error.kind == "fatal":
+        return _shorten(job, context, plan, reason)
+    if error.kind != "fatal":
+        return recovery.retry(job, error, choice)
+    if error.source == "model":
+        return recovery.drop_model(job, error, choice)
+    if step.state.doubted:
+        return _give_up_doubt(job, context, plan.memory, reason)
+    if error.source == "unexplained" and capacity.is_largest_yet(job.agent.models[choice], plan):
+        return _doubt(job, context, plan, reason)
+    return fail(job, reason)
+
+
+def _shorten(job: Job[TurnStep], context: ContextManager, plan: Send, reason: str) -> None:
+    step = job.step
+    # What this attempt has learned stays, but an answer that was of no use does not end a row of refusals.
+    memory = replace(Memory.decode(step.memory), refusal=plan.memory.refusal)
+    try:
+        step.remember(context.overflowed(memory, step.run_id, plan.estimated_tokens, reason).encode())
+    except ContextError as final:
+        return fail(job, describe(final))
+    step.set_state(replace(step.state, doubted=""))
+    return job.retry_later(reason, 0, step.note)
+
+
+def _doubt(job: Job[TurnStep], context: ContextManager, plan: Send, reason: str) -> None:
+    """The server may mean that the request is too long, so try once with half of it."""
+    step = job.step
+    try:
+        memory = context.overflowed(plan.memory, step.run_id, plan.estimated_tokens, reason, halve=True)
+    except ContextError:
         return fail(job, reason)
-    return _retry(job, error, choice)
+    step.remember(memory.encode())
+    # Lua parses the run's state, and takes no lone surrogate.
+    step.set_state(replace(step.state, doubted=reason.encode(errors="replace").decode()))
+    return job.retry_later(reason, 0, step.note)
 
 
-def _retry(job: Job[TurnStep], error: ProviderError, choice: int) -> None:
-    """Try the model again, then each fallback, and then wait for one of them to come back."""
-    step, chain, reason = job.step, job.agent.chain, describe(error)
-    model, note = chain.models[choice], step.note
-    patient = outages.is_worth_waiting_for(job, chain, error)
-    probing = patient and bool(step.probe)
-    has_fallback = choice + 1 < len(chain.models) and not probing
-    if patient and not has_fallback:
-        outages.count(job, chain, error)
-    if patient and outages.has_waited_enough(job):
-        return fail(
-            job, f"{model.label} still failed after {chain.retry_seconds:g} seconds. The last error: {reason}"
-        )
-    if note.retries < model.config.max_retries and not probing:
-        seconds = backoff(note.retries, error.retry_after)
-        return job.retry_later(reason, seconds, replace(note, retries=note.retries + 1))
-    if has_fallback:
-        step.set_state(replace(step.state, model=choice + 1))
-        step.emit("fallback", {"model": chain.models[choice + 1].label, "reason": reason})
-        return job.commit(step.defer, 0, step.failures + 1, replace(note, retries=0))
-    if patient:
-        step.set_state(replace(step.state, model=0))
-        return outages.wait(job, chain, error)
-    return fail(job, f"{model.label} failed {note.retries + 1} times in a row. The last error: {reason}")
+def _give_up_doubt(job: Job[TurnStep], context: ContextManager, memory: Memory, reason: str) -> None:
+    """No smaller request passed, so the run fails in the server's words and the session keeps its room."""
+    job.step.remember(context.acquitted(memory).encode())
+    fail(job, reason)

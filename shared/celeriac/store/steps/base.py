@@ -139,6 +139,10 @@ class Step:
         if self._outages and ids.escape(outage) in self._outages:
             self._changes.recovered = ids.escape(outage)
 
+    def forget_recovery(self) -> None:
+        """Take back `note_recovery`."""
+        self._changes.recovered = None
+
     def note_reached(self, offer: str) -> None:
         """Let other workers know that a model's server exists."""
         self._changes.reached = offer

@@ -158,6 +158,12 @@ class TurnStep(Step):
         self._views.discard(self.run_id)
         return self._commit("worker/answer", answer=seq, output=None if output is None else dumps(output))
 
+    def fail_with_text(self, reason: str, text: str) -> Op[bool]:
+        """End the run as failed, with `text` as its content. That stays out of the conversation."""
+        field = f"cut:{self.token}"
+        self._changes.transcript[field] = encode_message(Message("assistant", text))
+        return self._commit("worker/fail", error=dumps(reason), answer=field)
+
     def _advance(self, steps: list[dict[str, Any]], permits: int | None = None) -> Op[bool]:
         return self._commit("worker/advance", steps=steps, permits=permits)
 

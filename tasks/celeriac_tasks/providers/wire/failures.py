@@ -8,38 +8,13 @@ from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 
 from celeriac._support.redaction import redact
-from celeriac_tasks.providers.base import ErrorKind, ProviderError
+from celeriac_tasks.providers.base import ErrorKind, ProviderError, Source
+from celeriac_tasks.providers.wire import phrases
 from celeriac_tasks.providers.wire.jsonio import deeper_than, dumps, loads
 
 MAX_ERROR_BYTES = 64 * 1024
 _MAX_MESSAGE_CHARS = 1000
 
-_NO_CREDIT = re.compile(r"insufficient_quota|billing_hard_limit|billing_not_active", re.I)
-_THROTTLED = re.compile(
-    r"rate.?limit|throttl|too many requests|resource.exhausted|tokens per (min|hour|day)|wait before trying",
-    re.I,
-)
-# A request above the whole per-minute allowance never passes, however long we wait.
-_NEVER_FITS = re.compile(r"request too large for", re.I)
-_OVERFLOW = re.compile(
-    r"context.(length|window|size).{0,12}exceeded|exceed.{0,40}context.(length|window|size|limit)"
-    r"|(prompt|input|request) (is )?too (long|large)|request_too_large|too many (input |total )?tokens"
-    r"|maximum (context|prompt|model) length|reduce the length of the (messages|prompt|input)"
-    r"|input token count.{0,40}exceeds|prompt token count.{0,40}exceeds|max_prompt_tokens_exceeded"
-    r"|input tokens exceed|(greater|longer) than the (model's )?context (length|size|window)"
-    r"|context length of only|exceeded (model token limit|max context)|too many total text bytes"
-    r"|`inputs` tokens \+ `max_new_tokens`",
-    re.I,
-)
-# The model wrote a call that the server could not parse. Another sample usually passes.
-_BAD_SAMPLE = re.compile(r"tool_use_failed|output_parse_failed|invalid sequence as part of ToolUse", re.I)
-_BAD_REQUEST = re.compile(
-    r"invalid.(request|argument|prompt)|validationException|not_found|content_filter|billing_error|_policy",
-    re.I,
-)
-_BAD_KEY = re.compile(
-    r"authentication_error|permission_error|api.key.(not.valid|invalid)|invalid.api.key", re.I
-)
 _RETRIED_STATUSES = (408, 409, 424, 425, 498, 499)
 
 
@@ -63,27 +38,42 @@ def rejection(body: Any, status: int | None = None, headers: Mapping[str, str] |
         opening += f" (redirect to {headers['location']}; check base_url)"
     # Redact before cutting, or half of a key could be left.
     message = " ".join(redact(_said(detail, with_labels=False) or whole).split())[:_MAX_MESSAGE_CHARS]
+    kind, source = _diagnose(code, evidence)
     error = Rejection(
-        _kind(code, evidence), f"{opening}: {message or 'no details'}", retry_after(headers, whole)
+        kind, f"{opening}: {message or 'no details'}", retry_after(headers, whole), source=source
     )
-    error.about_key = code in (401, 403) or bool(_BAD_KEY.search(evidence))
+    error.about_key = source != "model" and (code in (401, 403) or bool(phrases.BAD_KEY.search(evidence)))
     return error
 
 
-def _kind(status: int | None, text: str) -> ErrorKind:
-    if status in (401, 402, 403) or _NO_CREDIT.search(text):
-        return "fatal"
-    if _NEVER_FITS.search(text):
-        return "overflow"
-    if status == 429 or _THROTTLED.search(text):
-        return "throttled"
-    if status == 413 or _OVERFLOW.search(text):
-        return "overflow"
-    if _BAD_SAMPLE.search(text):
-        return "transient"
+def _diagnose(status: int | None, text: str) -> tuple[ErrorKind, Source]:
+    """Words come before the status, which servers choose freely."""
+    if phrases.PASSING_QUOTA.search(text):
+        return "throttled", "service"
+    if status == 402 or phrases.NO_CREDIT.search(text):
+        return "fatal", "model"
+    if status in (401, 403):
+        return "fatal", "model" if phrases.NO_MODEL.search(text) else "service"
+    if phrases.NEVER_FITS.search(text):
+        return "overflow", "service"
+    if status == 429 or phrases.THROTTLED.search(text):
+        return "throttled", "service"
+    if status == 413 or phrases.OVERFLOW.search(text):
+        return "overflow", "service"
+    if phrases.BAD_SAMPLE.search(text):
+        return "transient", "service"
+    if phrases.NO_ATTACHMENTS.search(text):
+        return "fatal", "attachment"
+    if status in _RETRIED_STATUSES or (status and status >= 500 and status != 501):
+        return "transient", "service"
+    if status in (404, 410) or phrases.NO_MODEL.search(text):
+        return "fatal", "model"
+    if phrases.BAD_KEY.search(text):
+        return "fatal", "service"
     if status is None:
-        return "fatal" if _BAD_REQUEST.search(text) or _BAD_KEY.search(text) else "transient"
-    return "transient" if status in _RETRIED_STATUSES or (status >= 500 and status != 501) else "fatal"
+        return "fatal" if phrases.BAD_REQUEST.search(text) else "transient", "service"
+    unexplained = status in (400, 422) and not phrases.NOT_ABOUT_SIZE.search(text)
+    return "fatal", "unexplained" if unexplained else "service"
 
 
 def _parsed(body: bytes) -> Any:
@@ -110,7 +100,9 @@ def _said(detail: dict[str, Any], with_labels: bool = True) -> str:
     if isinstance(detail.get("metadata"), dict):
         words.append(detail["metadata"].get("raw"))  # OpenRouter's copy of the upstream error.
     if with_labels and (any(isinstance(word, str) for word in words) or "code" in detail):
-        words += [detail.get(key) for key in ("type", "code", "status")]
+        words += [detail.get(key) for key in ("type", "code", "status", "help")]
+        if isinstance(detail.get("details"), dict):
+            words.append(detail["details"].get("error_code"))  # Anthropic's finer code.
     return " ".join(word[:MAX_ERROR_BYTES] for word in words if isinstance(word, str))
 
 

@@ -16,7 +16,7 @@ call('RPUSH', key(run.session, 'queue'), run.id)
 call('ZREM', NS .. 'idle', run.session)
 call('DEL', key(run.session, 'done:' .. run.id))
 mark_done(run)
-run.status, run.error, run.finished = 'queued', nil, nil
+run.status, run.error, run.finished, run.answer = 'queued', nil, nil, nil
 -- The next turn sets the budgets again, from an agents file that may have raised them.
 run.max_tokens, run.max_cost, run.timeout = nil, nil, nil
 emit(run, 'run_retried', '{}')
