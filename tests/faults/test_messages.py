@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from kombu.utils import json
 
 from celeriac.testing import Call
 from tests.faults.altered import altered_worker
@@ -44,6 +45,19 @@ def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab):
 
     assert_nothing_ran_twice(lab, runs)
     wait_until(lambda: lab.logs().count("'not needed'") >= 9 * len(runs))
+
+
+def test_message_that_a_stopping_worker_put_back_is_run_by_the_next(make_lab, redis_server):
+    lab = make_lab([PLAIN], "turns", lease=600)
+    lab.script(call_the_prompt)
+    run = lab.client.submit("plain", "echo text=a")
+    with redis_server.connect() as redis:
+        queue = f"{lab.namespace}.tools"
+        message = json.loads(wait_until(lambda: redis.lindex(queue, 0)))
+        # kombu puts a message back with its body as bytes, which only its own JSON has.
+        redis.lset(queue, 0, json.dumps({**message, "body": message["body"].encode()}))
+    lab.start_worker("tools")
+    assert (answer(run), lab.logs().count("Can't decode")) == ("a", 0)
 
 
 def test_backlog_with_no_worker_does_not_multiply_and_then_finishes(tmp_path):

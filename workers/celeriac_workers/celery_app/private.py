@@ -5,7 +5,6 @@ without that leaves Celery's own behaviour in place and logs one line.
 """
 
 import contextlib
-import json
 import logging
 import socket
 import threading
@@ -20,6 +19,7 @@ from typing import Any
 
 import celery
 import kombu
+from kombu.utils.json import loads
 from redis.exceptions import ConnectionError as RedisConnectionError
 
 logger = logging.getLogger("celeriac")
@@ -127,7 +127,7 @@ def _receive_batch(channel: Any) -> bool:
     queue = popped[0].decode()
     channel._queue_cycle.rotate(queue)
     for message in popped[1]:
-        channel.connection._deliver(json.loads(message), queue)
+        channel.connection._deliver(loads(message), queue)
     return True
 
 

@@ -8,13 +8,14 @@ looks for that before it carries anything, and also ends if a message that it ca
 """
 
 import base64
-import json
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from celery import Celery
+from kombu.utils.encoding import str_to_bytes
+from kombu.utils.json import loads
 
 from celeriac.errors import StoreError
 from celeriac.store.ids import new_id
@@ -38,8 +39,8 @@ class _Message:
     @classmethod
     def decode(cls, stored: bytes) -> "_Message":
         """Read an item of a list. The store leaves a body as it is, and kombu writes it in base64."""
-        item = json.loads(stored)
-        body = item["body"].encode()
+        item = loads(stored)
+        body = str_to_bytes(item["body"])
         if item["properties"].get("body_encoding") == "base64":
             body = base64.b64decode(body)
         return cls(body, dict(item["headers"]), item["content-type"], item["content-encoding"])
