@@ -84,7 +84,10 @@ def run_chaos(
         deploy_checks.check(evidence)
         queue_checks.check(evidence, lab, server, watch.lines)
         report = _report(evidence)
-        if not report.broken:  # Or else the data is kept, to find out why.
+        if report.broken:  # Redis's data is kept too, to find out why.
+            for name, entries in (("faults", saboteur.log), ("requests", model.requests)):
+                (folder / f"{name}.txt").write_text("\n".join(map(str, entries)))
+        else:
             for session in {job.session for job in jobs if job.session}:
                 lab.client.session(session).delete()
             # A call that timed out may hold its permit a little longer.
