@@ -11,11 +11,13 @@ both_modes = pytest.mark.parametrize("stream", [True, False])
 @pytest.mark.parametrize("provider", DIALECTS)
 def test_reply_gives_text_calls_reasoning_and_usage(wire, provider, stream):
     shown = []
-    response = reply(provider, stream, text="a\u2028b\ud800\x00", thought="Hmm.", calls=["a", "a"])
+    response = reply(provider, stream, text="a\u2028b\ud800\x00", thought="Hmm.", calls=["a", "b"])
     answer = wire.ask(provider, response, stream=stream, on_text=shown.append)
     assert answer.message.text == "a\u2028b\ud800\x00"
     assert "".join(shown) == (answer.message.text if stream else "")
-    assert [(call.id, call.arguments) for call in answer.message.tool_calls] == [("a", {"q": "x"})] * 2
+    assert [(call.id, call.arguments) for call in answer.message.tool_calls] == [
+        (id, {"q": "x"}) for id in "ab"
+    ]
     assert (answer.message.reasoning[0].text, answer.message.reasoning[0].provenance) == ("Hmm.", provider)
     assert (answer.usage, answer.finish) == (Usage(10, 5), "tool_calls")
 

@@ -41,7 +41,7 @@ def test_session_moves_between_providers(wire, source, target):
     history = [QUESTION]
     for turn, stream in enumerate([True, False]):
         response = reply(
-            source, stream, thought="Hmm.", redacted=REDACTED, calls=["search:0", "search:0", ""]
+            source, stream, thought="Hmm.", redacted=REDACTED, calls=["search:0", "search:1", ""]
         )
         answer = wire.ask(
             source, response, request=request_of(*history), stream=stream, options=options[source]

@@ -61,7 +61,7 @@ def test_one_session_visits_every_provider_and_returns(client, wire):
     for provider in [*ROUTE, "anthropic"]:
         wire.reset()
         signature = base64.b64encode(provider.encode()).decode()
-        for calls in (["call_0", "call_0"], ["search:0", ""], []):
+        for calls in (["call_0", "call_1"], ["search:0", ""], []):
             wire.responses.append(reply(provider, thought="Hmm.", signature=signature, calls=calls))
         chat(client, f"{provider}-True", "travelling")
 

@@ -4,12 +4,29 @@ import re
 
 from celeriac.config.models import ModelConfig
 from celeriac_tasks.providers.base import ModelRequest
+from celeriac_tasks.providers.wire.block_reader import Stop
 from celeriac_tasks.providers.wire.dialogue import WireTurn
 from celeriac_tasks.providers.wire.jsonio import Json, without
 from celeriac_tasks.providers.wire.reader import tokens
 
 _ROOM_TO_ANSWER = 4096
 REFUSED_THINKING = re.compile(r"signature|different conversation|`?(redacted_)?thinking`? block", re.I)
+STOPS: dict[str, Stop] = {
+    "end_turn": "stop",
+    "stop_sequence": "stop",
+    "tool_use": "stop",
+    "max_tokens": "length",
+    "pause_turn": "paused",
+    "compaction": "paused",
+    "refusal": "refusal",
+    "model_context_window_exceeded": "overflow",
+}
+_BEFORE_SCHEMAS = re.compile(r"claude-(v?[23]|instant|(sonnet|opus)-4(-[01])?($|@|-20|-v))")
+
+
+def takes_schema(name: str) -> bool:
+    """Whether this is Claude 4.5 or later, which can keep to a schema and still call tools."""
+    return "claude" in name and not _BEFORE_SCHEMAS.search(name)
 
 
 def reply_limit(model: ModelConfig, fields: Json) -> int:
@@ -20,6 +37,11 @@ def reply_limit(model: ModelConfig, fields: Json) -> int:
         usual = 4096
     else:
         usual = 8192 if "claude-3-5" in model.name else 16_384
+    return with_room_to_think(usual, fields)
+
+
+def with_room_to_think(usual: int, fields: Json) -> int:
+    """A reply limit that lies above the thinking budget, as it must."""
     budget = tokens(fields, "thinking", "budget_tokens")
     return max(usual, budget + _ROOM_TO_ANSWER) if budget else usual
 

@@ -1,10 +1,11 @@
 """Arranges a history as the user and assistant turns that Anthropic, Bedrock and Gemini take."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
+from celeriac.attachments import Attachment
 from celeriac.messages import Message, Reasoning, ToolCall
 from celeriac_tasks.providers.base import ModelRequest
 from celeriac_tasks.providers.plain_text import as_plain_text
@@ -14,6 +15,11 @@ from celeriac_tasks.providers.wire.reader import checksum
 from celeriac_tasks.providers.wire.reasoning import Carrier
 
 NO_OUTPUT = "(no output)"
+HOSTED = "block"
+"""The key, in a layout's entry, of a block from a tool that the provider runs."""
+PAUSED = "paused"
+"""The key, in a message's `extra`, that names the provider that paused it."""
+_ATTACHED = "See the attached."
 _OPENING = "(The conversation so far follows.)"
 _GO_ON = "Continue."
 
@@ -31,7 +37,14 @@ class CallPiece:
     call: ToolCall
 
 
+@dataclass(frozen=True, slots=True)
+class HostedPiece:
+    block: Json
+
+
 Piece = TextPiece | CallPiece | Reasoning
+AnyPiece = Piece | HostedPiece
+_P = TypeVar("_P", bound=AnyPiece)
 
 
 @dataclass(slots=True)
@@ -45,14 +58,28 @@ class WireTurn:
 class Dialect(Protocol):
     def text_block(self, text: str) -> Json: ...
 
-    def result_block(self, result: Message, call: CallPiece) -> Json: ...
+    def attachment_block(self, attachment: Attachment, number: int) -> Json:
+        """`number` counts the request's attachments, from 1."""
 
-    def assistant_blocks(self, pieces: list[Piece]) -> list[Json]: ...
+    def nests(self, result: Message) -> bool:
+        """Whether this result's attachments can stand inside its block."""
+
+    def result_block(self, result: Message, call: CallPiece, attachments: list[Json]) -> Json: ...
+
+    def assistant_blocks(self, pieces: list[AnyPiece]) -> list[Json]: ...
 
 
 def stored_layout(message: Message, provenance: str) -> list[Json | str] | None:
     extra = message.extra or {}
     return extra.get("layout") if extra.get("provenance") == provenance else None
+
+
+def hosted_blocks(message: Message, provenance: str) -> list[Json]:
+    """The blocks of the provider's own tools that can go back with this message."""
+    layout = stored_layout(message, provenance)
+    if not layout or not fits(layout, message):
+        return []
+    return [entry[HOSTED] for entry in layout if isinstance(entry, dict) and HOSTED in entry]
 
 
 def fits(layout: list[Json | str], message: Message) -> bool:
@@ -65,8 +92,18 @@ def pieces_of(
     message: Message, native: list[Reasoning], preface: str, ids: WireIds, provenance: str
 ) -> list[Piece]:
     """An assistant message's parts in the order that they came, without blank text."""
-    if not (message.tool_calls or message.text.strip() or preface):
-        return []  # No provider takes back reasoning that led to nothing.
+    pieces = _all_pieces(message, native, preface, ids, provenance)
+    return _if_any_use([piece for piece in pieces if not isinstance(piece, HostedPiece)])
+
+
+def _if_any_use(pieces: list[_P]) -> list[_P]:
+    """No provider takes back reasoning that led to nothing."""
+    return [] if all(isinstance(piece, Reasoning) for piece in pieces) else pieces
+
+
+def _all_pieces(
+    message: Message, native: list[Reasoning], preface: str, ids: WireIds, provenance: str
+) -> list[AnyPiece]:
     layout = stored_layout(message, provenance)
     if not layout or not fits(layout, message):
         layout = [*["reasoning"] * len(message.reasoning), {"chars": len(message.text)}]
@@ -76,12 +113,15 @@ def pieces_of(
 
 def _laid_out(
     layout: list[Json | str], message: Message, native: list[Reasoning], preface: str, ids: WireIds
-) -> Iterator[Piece]:
+) -> Iterator[AnyPiece]:
     blocks, calls, start = iter(message.reasoning), iter(message.tool_calls), 0
     for entry in layout:
         if entry == "reasoning":
             if (block := next(blocks)) in native:
                 yield block
+            continue
+        if isinstance(entry, dict) and HOSTED in entry:
+            yield HostedPiece(entry[HOSTED])
             continue
         text, extra = preface, {}
         if isinstance(entry, dict):
@@ -110,44 +150,72 @@ class Dialogue:
         self._provenance = provenance
         self._bridged = bridged
         self._hash = hashlib.sha256(dumps(head))
+        self._attachments = 0
+        self._displaced: list[Json] = []
+        self._paused = False
 
     @property
     def fingerprint(self) -> str:
         return self._hash.hexdigest()[:16]
 
-    def build(self, request: ModelRequest) -> list[WireTurn]:
+    def build(
+        self, request: ModelRequest, goes_back: Callable[[Json], bool] = lambda block: False
+    ) -> list[WireTurn]:
+        """The turns. `goes_back` chooses among the blocks of the provider's own tools."""
         ids, carrier = WireIds(WORD_ID), Carrier(request, self._provenance, "own-issued")
         calls: dict[str, CallPiece] = {}
-        # Calls in the history are refused, or imitated, when the request defines no tools.
-        for message in request.messages if request.tools else _without_calls(request.messages):
+        for message in sendable(request):
             if message.role == "assistant":
                 self._hand_over()
                 native, preface = carrier.carry(message, self._is_stale)
-                pieces = pieces_of(message, native, preface, ids, self._provenance)
+                pieces = _all_pieces(message, native, preface, ids, self._provenance)
+                pieces = [p for p in pieces if not isinstance(p, HostedPiece) or goes_back(p.block)]
                 calls = {piece.id: piece for piece in pieces if isinstance(piece, CallPiece)}
-                if pieces:
+                if _if_any_use(pieces):
                     turn = self._add("assistant", self._dialect.assistant_blocks(pieces))
                     turn.starts_with_reasoning |= isinstance(pieces[0], Reasoning)
+                    self._paused = (message.extra or {}).get(PAUSED) == self._provenance
             elif message.role == "tool" and (call := calls.get(ids.of_result(message))):
-                self._add("user", [self._dialect.result_block(message, call)]).has_results = True
-            elif message.text.strip():
-                self._say(message.text)
-        if not self.turns or self.turns[-1].role != "user":
-            self._say(_GO_ON)
+                self._answer(call, message)
+            elif message.text.strip() or message.attachments:
+                self._place_displaced()
+                text = message.text if message.text.strip() else _ATTACHED
+                self._say(*self._attached(message), self._dialect.text_block(text))
+        self._hand_over(_GO_ON)
         return self.turns
 
     def _is_stale(self, block: Reasoning) -> bool:
         return (block.extra or {}).get("prefix") not in (None, self.fingerprint)
 
-    def _hand_over(self) -> None:
-        """Every assistant turn follows a user turn."""
-        if not self.turns or self.turns[-1].role != "user":
-            self._say(_GO_ON if self.turns else _OPENING)
+    def _attached(self, message: Message) -> list[Json]:
+        numbered = enumerate(message.attachments, self._attachments + 1)
+        self._attachments += len(message.attachments)
+        return [self._dialect.attachment_block(attachment, number) for number, attachment in numbered]
 
-    def _say(self, text: str) -> None:
+    def _answer(self, call: CallPiece, result: Message) -> None:
+        attached = self._attached(result)
+        if attached and not self._dialect.nests(result):
+            label = f"Attached to the result of {call.name} (call {call.id}):"
+            self._displaced += [self._dialect.text_block(label), *attached]
+            attached = []
+        self._add("user", [self._dialect.result_block(result, call, attached)]).has_results = True
+
+    def _place_displaced(self) -> None:
+        """Attachments that have no place in their results follow the last result of the batch."""
+        if self._displaced:
+            self._say(*self._displaced)
+            self._displaced = []
+
+    def _hand_over(self, opening: str = _OPENING) -> None:
+        """Every assistant message follows a user turn, or a message that the provider paused."""
+        self._place_displaced()
+        if not self.turns or (self.turns[-1].role != "user" and not self._paused):
+            self._say(self._dialect.text_block(_GO_ON if self.turns else opening))
+
+    def _say(self, *blocks: Json) -> None:
         if self._bridged and self.turns and self.turns[-1].has_results:
             self._add("assistant", [self._dialect.text_block(BRIDGE)])
-        self._add("user", [self._dialect.text_block(text)])
+        self._add("user", list(blocks))
 
     def _add(self, role: str, blocks: list[Json]) -> WireTurn:
         self._hash.update(dumps((role, blocks)))
@@ -157,6 +225,11 @@ class Dialogue:
         return self.turns[-1]
 
 
+def sendable(request: ModelRequest) -> Sequence[Message]:
+    """The messages. Calls among them are refused, or imitated, when the request defines no tools."""
+    return request.messages if request.tools else list(_without_calls(request.messages))
+
+
 def _without_calls(messages: Sequence[Message]) -> Iterator[Message]:
     for plain, original in zip(as_plain_text(messages), messages, strict=True):
-        yield replace(plain, reasoning=original.reasoning) if original.tool_calls else plain
+        yield replace(plain, reasoning=original.reasoning, attachments=original.attachments)

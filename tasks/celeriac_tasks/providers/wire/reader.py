@@ -130,7 +130,11 @@ class ReplyReader:
     def reply(self) -> ModelReply:
         if self.finish is None:
             raise ProviderError("transient", "the reply ended before it was complete")
-        parts = [p for p in self.parts.values() if p.data or p.kind == "call" or p.signature or p.redacted]
+        parts = [
+            p
+            for p in self.parts.values()
+            if p.data or p.kind == "call" or p.signature or p.redacted or "block" in p.extra
+        ]
         calls = tuple(_call(part) for part in parts if part.kind == "call")
         text = "".join(part.text for part in parts if part.kind == "text")
         message = Message(
