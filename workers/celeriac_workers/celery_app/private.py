@@ -127,7 +127,7 @@ def _receive_batch(channel: Any) -> bool:
     queue = popped[0].decode()
     channel._queue_cycle.rotate(queue)
     for message in popped[1]:
-        channel.connection._deliver(loads(message), queue)
+        channel.connection._deliver(loads(message), queue)  # type: ignore[no-untyped-call]
     return True
 
 

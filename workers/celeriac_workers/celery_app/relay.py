@@ -39,8 +39,8 @@ class _Message:
     @classmethod
     def decode(cls, stored: bytes) -> "_Message":
         """Read an item of a list. The store leaves a body as it is, and kombu writes it in base64."""
-        item = loads(stored)
-        body = str_to_bytes(item["body"])
+        item = loads(stored)  # type: ignore[no-untyped-call]
+        body = str_to_bytes(item["body"])  # type: ignore[no-untyped-call]
         if item["properties"].get("body_encoding") == "base64":
             body = base64.b64decode(body)
         return cls(body, dict(item["headers"]), item["content-type"], item["content-encoding"])
