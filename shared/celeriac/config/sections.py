@@ -4,7 +4,15 @@ import re
 from collections.abc import Callable
 from typing import Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ModelWrapValidatorHandler, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from celeriac._support.imports import name_of
 from celeriac.config.values import (
@@ -27,6 +35,7 @@ from celeriac.config.values import (
     flag,
 )
 from celeriac.tools import DEFAULT_TIMEOUT, TOOL_NAME
+from celeriac.tools.run_headers import is_well_formed, mentions_deps
 
 Strategy = Literal["summarize", "sliding-window", "compact", "custom", "none"]
 Placement = Literal["tool_pair", "system"]
@@ -210,6 +219,16 @@ class McpServer(Section):
     connect_timeout: Quantity = 60
     idempotent: bool | tuple[Name, ...] = False
     requires_approval: bool | tuple[Name, ...] = False
+    disabled: Flag = Field(default=False, exclude=True)
+    """An agent leaves such a server out."""
+
+    @field_validator("headers")
+    @classmethod
+    def _has_whole_placeholders(cls, headers: dict[str, str]) -> dict[str, str]:
+        for name, value in headers.items():
+            if not is_well_formed(value):
+                raise ValueError(f"has an unfinished placeholder in {name}: write {{{{deps.KEY}}}}")
+        return headers
 
     @field_validator("type", mode="before")
     @classmethod
@@ -229,6 +248,15 @@ class McpServer(Section):
     def _starts_a_name(cls, value: str) -> str:
         if value and (len(value) > 32 or not TOOL_NAME.fullmatch(value)):
             raise ValueError("takes up to 32 ASCII letters, digits, _ and -, and starts with a letter or _")
+        return value
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _has_no_placeholder(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.field_name != "headers" and mentions_deps(value):
+            raise ValueError(
+                "cannot use {{deps.KEY}}: that works only in the values of an HTTP server's headers"
+            )
         return value
 
     @model_validator(mode="after")

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 from celeriac.config.model_names import infer_provider, misspelt_provider, no_provider, split_spec
 from celeriac.config.nodes import Fault, Given, Node
 from celeriac.config.sections import Clash, McpServer, ModelConfig, Price, Section, Threshold
-from celeriac.config.spellings import agent_settings, known_keys
+from celeriac.config.spellings import agent_settings, known_keys, own_name
 from celeriac.config.values import PROVIDERS, choose, flag, fold, is_secret_name, snake_case
 
 S = TypeVar("S")
@@ -32,6 +32,7 @@ _SERVER = (
     "max_retries",
     "retry_seconds",
 )
+_APPROVAL_LISTS = ("auto_approve", "always_allow")
 _NEVER_QUOTED = {"headers", "env", "args", "api_key_env", "base_url", "url", "command", "prompt_template"}
 _NUMERIC_OPTION = re.compile(
     r"temperature|(top|min)_[pk]|seed|n|num_(ctx|predict)|(max_\w*|budget_)tokens|thinking_budget"
@@ -276,13 +277,25 @@ def _typed(value: Any) -> Any:
 
 
 def _servers(node: Node) -> list[McpServer]:
-    items = entries(node, "name")
+    items = [item for item in entries(node, "name") if not _is_disabled(item)]
     servers = [_server(item) for item in items]
     refuse_repeats("MCP server", (_settings(item, McpServer)["name"][0] for item in items))
     return servers
 
 
+def _is_disabled(server: Node) -> bool:
+    """The rest of a disabled server is not checked: it may be off because it cannot work here."""
+    switches = [node for key, node in server.mapping().items() if own_name(key, ["disabled"])]
+    return bool(switches) and all(flag(node.text()) is True for node in switches)
+
+
 def _server(node: Node) -> McpServer:
+    for key, child in node.mapping().items():
+        if own_name(key, _APPROVAL_LISTS):
+            raise child.fault(
+                "is another program's setting: remove it. Here a call waits for approval only if "
+                "`requires_approval` is true or names its tool"
+            )
     settings = _settings(node, McpServer)
     readers: Readers = {
         "args": lambda it: [item.text() for item in it.items()],

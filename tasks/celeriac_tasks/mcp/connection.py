@@ -22,11 +22,11 @@ from celeriac._support.redaction import redact
 from celeriac.config.models import McpServer
 from celeriac.errors import CeleriacError, ConfigError
 from celeriac.tools import ToolError
+from celeriac_tasks.mcp.listing import Listing, mend_schemas, read_listing
 
 log = logging.getLogger(__name__)
 
 _GUARD = str(Path(__file__).with_name("guard.py"))
-_MAX_PAGES = 1000
 _MAX_LOG_LINE = 4096
 
 
@@ -48,23 +48,16 @@ class Connection:
         self._failure: BaseException | None = None
         self._settled = asyncio.Event()
         self._unused = asyncio.Event()
-        self._calls = 0
+        self.calls = 0
         self._status = 0
         self._last_words = ""
         self._stderr: threading.Thread | None = None
         # The SDK's contexts must be entered and left in one task, and no caller lasts long enough.
         self.task = asyncio.create_task(self._hold())
 
-    async def list_tools(self) -> list[Any]:
+    async def list_tools(self) -> Listing:
         async with self._use() as client, asyncio.timeout(self._server.connect_timeout):
-            tools: list[Any] = []
-            cursor = None
-            for _ in range(_MAX_PAGES):
-                page = await client.list_tools(cursor=cursor)
-                tools += page.tools
-                if not (cursor := page.next_cursor):
-                    return tools
-            raise Lost("its list of tools does not end")
+            return await read_listing(client)
 
     async def call(self, name: str, arguments: dict[str, Any]) -> Any:
         async with self._use() as client:
@@ -72,12 +65,12 @@ class Connection:
 
     def retire(self) -> None:
         self.retired = True
-        if not self._calls:
+        if not self.calls:
             self._unused.set()
 
     @asynccontextmanager
     async def _use(self) -> AsyncIterator[Client]:
-        self._calls += 1
+        self.calls += 1
         try:
             await self._settled.wait()
             if isinstance(self._failure, ConfigError):
@@ -89,7 +82,7 @@ class Connection:
             except (MCPError, TimeoutError) as error:
                 raise self._classify(error) from None
         finally:
-            self._calls -= 1
+            self.calls -= 1
             if self.retired:
                 self.retire()
 
@@ -122,7 +115,8 @@ class Connection:
         try:
             with anyio.fail_after(self._server.connect_timeout) as deadline:
                 transport = self._http() if self._server.url else self._stdio()
-                async with Client(transport, cache=None, validate_tool_results=False) as self._client:
+                client = Client(transport, cache=None, validate_tool_results=False, middleware=[mend_schemas])
+                async with client as self._client:
                     deadline.deadline = float("inf")
                     self._settled.set()
                     await self._unused.wait()

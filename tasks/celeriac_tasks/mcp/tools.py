@@ -1,22 +1,24 @@
 """Offers an MCP server's tools as plain ones. The SDK is imported only when an agent has a server."""
 
-import asyncio
 import atexit
-import concurrent.futures
 import functools
 import hashlib
 import json
-import os
+import logging
 import re
 import threading
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Collection
+from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from celeriac._support.redaction import redact
 from celeriac.config.models import McpServer
 from celeriac.errors import CeleriacError, ConfigError
 from celeriac.tools import TOOL_NAME, Tool, ToolContext, ToolError
 from celeriac.tools.rendering import Output
+from celeriac.tools.run_headers import mentions_deps
+from celeriac_tasks.mcp.hub import Address, Hub
 from celeriac_tasks.mcp.results import read_result
 
 if TYPE_CHECKING:
@@ -24,36 +26,58 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.05
-_CLOSE_SECONDS = 5
-# Agents that differ only in which tools they take, and how, share one connection.
-_IDENTITY = {"name", "command", "args", "env", "cwd", "url", "headers"}
+log = logging.getLogger(__name__)
 
 
 class McpUnavailableError(CeleriacError):
     """The server cannot be reached. Trying again later repeats nothing that must not be repeated."""
 
 
-def mcp_tools(server: McpServer) -> list[Tool]:
+@dataclass(frozen=True)
+class Offer:
+    """What a server gives to a run. It holds nothing from the run's deps: each call brings its own."""
+
+    server: McpServer
+    tools: list[Tool]
+    instructions: str
+    """What the server tells the model, under a line that names it."""
+
+
+def offer_of(server: McpServer, deps: dict[str, Any]) -> Offer:
     """Connect, and list the server's tools. Raises `McpUnavailableError` or `ConfigError`."""
     if not find_spec("mcp"):
         raise ConfigError(f"MCP server {server.name!r} needs the MCP SDK: pip install 'celeriac[mcp]'")
     try:
-        listed = _request(server, lambda connection: connection.list_tools(), repeatable=True)
+        listing = _request(Address.of(server, deps), lambda it: it.list_tools(), repeatable=True)
     except ToolError as error:
         raise McpUnavailableError(f"MCP server {server.name!r} did not list its tools: {error}") from None
-    by_name = {item.name: item for item in listed}
+    _check_names(server, listing.tools)
+    # Sorted, so that every worker sends the same list and prompt caches hit.
+    names = sorted(name for name in listing.tools if server.tools is None or name in server.tools)
+    tools: list[Tool] = [_McpTool(server, listing.tools[name]) for name in names]
+    if not tools or not listing.instructions:
+        return Offer(server, tools, "")
+    naming = f", whose tools' names start with {server.prefix!r} here" if server.prefix else ""
+    return Offer(server, tools, f"From the MCP server {server.name!r}{naming}:\n{listing.instructions}")
+
+
+def mcp_tools(server: McpServer) -> list[Tool]:
+    """The tools of a server whose headers need no deps."""
+    return offer_of(server, {}).tools
+
+
+def _check_names(server: McpServer, listed: Collection[str]) -> None:
     for key in ("tools", "idempotent", "requires_approval"):
         names = getattr(server, key)
-        if isinstance(names, tuple) and (missing := [name for name in names if name not in by_name]):
-            raise ConfigError(
+        if isinstance(names, tuple) and (missing := [name for name in names if name not in listed]):
+            problem = (
                 f"MCP server {server.name!r} has no tool {missing[0]!r}, which `{key}` names. "
-                f"It has: {', '.join(by_name) or 'none'}"
+                f"It has: {', '.join(listed) or 'none'}"
             )
-    # Sorted, so that every worker sends the same list and prompt caches hit.
-    return [
-        _McpTool(server, by_name[name]) for name in sorted(by_name if server.tools is None else server.tools)
-    ]
+            if not mentions_deps(server.headers):
+                raise ConfigError(problem)
+            # It may be a slip, or a tool that only other users are shown.
+            log.warning("With one run's headers, %s", redact(problem))
 
 
 class _McpTool(Tool):
@@ -62,9 +86,9 @@ class _McpTool(Tool):
     def __init__(self, server: McpServer, listed: Any) -> None:
         self._server = server
         self._remote_name: str = listed.name
-        self._input_schema: dict[str, Any] = {"type": "object", "properties": {}} | listed.input_schema
+        self._input_schema: dict[str, Any] = listed.input_schema
         super().__init__(
-            lambda **arguments: self._call(arguments, None),
+            lambda **arguments: self._call(arguments, {}, None),
             name=_local_name(server.prefix + listed.name),
             description=listed.description or listed.title or "",
             timeout=server.timeout,
@@ -82,11 +106,13 @@ class _McpTool(Tool):
         except ValueError:
             # The SDK would drop the whole connection over it.
             raise ToolError(f"Invalid arguments for {self.name}: they are not valid Unicode JSON.") from None
-        return functools.partial(self._call, arguments, context.stop)
+        return functools.partial(self._call, arguments, context.deps, context.stop)
 
-    def _call(self, arguments: dict[str, Any], stop: threading.Event | None) -> Output | str:
+    def _call(
+        self, arguments: dict[str, Any], deps: dict[str, Any], stop: threading.Event | None
+    ) -> Output | str:
         result = _request(
-            self._server,
+            Address.of(self._server, deps),
             lambda connection: connection.call(self._remote_name, arguments),
             repeatable=self.idempotent,
             stop=stop,
@@ -110,25 +136,22 @@ def _local_name(name: str) -> str:
 
 
 def _request(
-    server: McpServer,
+    address: Address,
     send: Callable[["Connection"], Awaitable[T]],
     *,
     repeatable: bool,
     stop: threading.Event | None = None,
 ) -> T:
-    from celeriac_tasks.mcp.connection import Connection, Lost, NotSent
+    from celeriac_tasks.mcp.connection import Lost, NotSent
 
-    hub = _Hub.current()
-    key = server.model_dump_json(include=_IDENTITY)
+    hub, server = Hub.current(), address.server
 
     async def attempt() -> T:
         # A connection that was already open may have gone stale, so it earns one more try.
-        connection = hub.connections.get(key)
-        for is_last in (not connection or connection.retired, True):
-            if not (connection := hub.connections.get(key)) or connection.retired:
-                connection = hub.keep(key, Connection(server))
+        for is_last in (not hub.is_connected(address), True):
             try:
-                return await send(connection)
+                with hub.using(address) as connection:
+                    return await send(connection)
             except (Lost, NotSent) as error:
                 if isinstance(error, Lost) and not repeatable:
                     raise ToolError(
@@ -143,59 +166,9 @@ def _request(
     return hub.run(attempt(), stop or threading.Event())
 
 
-class _Hub:
-    """This process's connections, and the thread whose event loop alone touches them."""
-
-    _by_process: dict[int, "_Hub"] = {}  # noqa: RUF012
-
-    def __init__(self) -> None:
-        self.connections: dict[str, Connection] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._loop = asyncio.new_event_loop()
-
-    @classmethod
-    def current(cls) -> "_Hub":
-        # A forked child gets its own. It keeps the parent's unused, as collecting that would end its servers.
-        if not (hub := cls._by_process.get(os.getpid())):
-            fresh = cls()
-            if (hub := cls._by_process.setdefault(os.getpid(), fresh)) is fresh:
-                threading.Thread(target=hub._loop.run_forever, name="mcp", daemon=True).start()
-            else:
-                fresh._loop.close()
-        return hub
-
-    @classmethod
-    def close_current(cls) -> None:
-        if hub := cls._by_process.get(os.getpid()):
-            concurrent.futures.wait(
-                [asyncio.run_coroutine_threadsafe(hub._close(), hub._loop)], _CLOSE_SECONDS
-            )
-
-    def keep(self, key: str, connection: "Connection") -> "Connection":
-        self.connections[key] = connection
-        self._tasks.add(connection.task)
-        connection.task.add_done_callback(self._tasks.discard)
-        return connection
-
-    def run(self, work: Coroutine[Any, Any, T], stop: threading.Event) -> T:
-        if stop.is_set():
-            work.close()
-            raise ToolError("The call was cancelled.")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
-            if stop.is_set() and future.cancel():
-                raise ToolError("The call was cancelled.")
-        return future.result()
-
-    async def _close(self) -> None:
-        for connection in self.connections.values():
-            connection.retire()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-
-
 def close_connections() -> None:
     """End this process's sessions and servers in good order. A later call connects again."""
-    _Hub.close_current()
+    Hub.close_current()
 
 
 atexit.register(close_connections)

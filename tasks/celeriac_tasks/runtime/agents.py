@@ -1,36 +1,24 @@
 """An agent ready to run: its tools, hooks and providers, imported and built once per process."""
 
+import inspect
 import sys
-import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from celeriac._support.imports import name_of, resolve
 from celeriac.config.models import Agent
 from celeriac.errors import ConfigError
-from celeriac.events import Event
-from celeriac.messages import ToolSchema
 from celeriac.tools import Tool, as_tools
-from celeriac_tasks.context import ContextManager
 from celeriac_tasks.context.base import Archive
 from celeriac_tasks.context.recall import recall_tools
-from celeriac_tasks.mcp.tools import mcp_tools
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
 from celeriac_tasks.policies.finalize import forces_calls
 from celeriac_tasks.policies.output import OutputFormat
 from celeriac_tasks.runtime.logs import logger
 from celeriac_tasks.runtime.models import Chain, Model
-
-
-@dataclass(frozen=True)
-class Toolkit:
-    tools: Mapping[str, Tool]
-    schemas: tuple[ToolSchema, ...]
-    contexts: tuple[ContextManager, ...]
-    """One for each of the agent's models, whose windows differ."""
+from celeriac_tasks.runtime.toolkits import Toolkit, Toolkits
 
 
 class LoadedAgent:
@@ -44,11 +32,10 @@ class LoadedAgent:
             self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
             self.chain = Chain(self.models)
             self.summary_chains = tuple(Chain([model]) for model in self.summary_models)
-            self.on_finish = None if config.on_finish is None else _hook(config.on_finish)
+            receiver = config.on_finish
+            self.on_finish = None if receiver is None else _hook(receiver, "on_finish", "result")
             self.hooks = tuple(_hook(spec) for spec in config.hooks)
             self.output = None if config.output is None else OutputFormat(config.output)
-            demand = self.output.demand if self.output else ""
-            self.instructions = "\n\n".join(filter(None, [config.instructions, demand]))
             self.local_tools = [tool for spec in config.tools for tool in _tools(spec)]
             for tool in self.local_tools:
                 _warn_if_celery_task(config.id, tool)
@@ -57,39 +44,18 @@ class LoadedAgent:
             capped = any(tool.max_output_chars for tool in self.local_tools)
             self.local_tools += recall_tools(config, open_archive, capped=capped)
             # Built even if MCP servers will add to it: faults show at start, and summarizers need no server.
-            self.local_toolkit = self._build_toolkit(self.local_tools)
+            self._toolkits = Toolkits(config, self.local_tools, self.output.demand if self.output else "")
+            self.local_toolkit = self._toolkits.local
             if self.local_tools or config.mcp_servers:
                 _warn_if_calls_are_forced(config.id, self.models)
             if config.limits.max_cost:
                 require_prices(config, others)
         except ConfigError as error:
             raise ConfigError(f"Agent {config.id!r}: {error}") from None
-        self._toolkit = None if config.mcp_servers else self.local_toolkit
-        self._lock = threading.Lock()
 
-    @property
-    def toolkit(self) -> Toolkit:
-        """On first use this asks the agent's MCP servers for their tools."""
-        if self._toolkit is None:
-            with self._lock:
-                if self._toolkit is None:
-                    remote = [tool for server in self.config.mcp_servers for tool in mcp_tools(server)]
-                    self._toolkit = self._build_toolkit([*self.local_tools, *remote])
-        return self._toolkit
-
-    def _build_toolkit(self, tools: list[Tool]) -> Toolkit:
-        by_name: dict[str, Tool] = {}
-        for tool in tools:
-            if by_name.setdefault(tool.name, tool) is not tool:
-                raise ConfigError(f"Two tools have the name {tool.name!r}")
-        schemas = tuple(tool.schema for tool in by_name.values())
-        contexts = tuple(
-            ContextManager(
-                self.config.model_copy(update={"model": m.config}), m.config, self.instructions, schemas
-            )
-            for m in self.models
-        )
-        return Toolkit(by_name, schemas, contexts)
+    def toolkit(self, deps: dict[str, Any]) -> Toolkit:
+        """The tools of a run with these deps. Raises `McpUnavailableError` or `ConfigError`."""
+        return self._toolkits.for_run(deps)
 
 
 def _tools(spec: object) -> list[Tool]:
@@ -125,10 +91,23 @@ def _warn_if_calls_are_forced(agent_id: str, models: tuple[Model, ...]) -> None:
             )
 
 
-def _hook(spec: object) -> Callable[[Event], Any]:
-    hook: Callable[[Event], Any] = resolve(spec)
+def _hook(spec: object, what: str = "hook", takes: str = "event") -> Callable[[Any], Any]:
+    hook: Callable[[Any], Any] = resolve(spec)
     if not callable(hook):
-        raise ConfigError(f"The hook {name_of(spec)} is not callable")
+        raise ConfigError(f"The {what} {name_of(spec)} is not callable")
+    # A Celery task takes anything, and hands it to `run`.
+    function = getattr(hook, "run", hook) if hasattr(hook, "apply_async") else hook
+    try:
+        # A decorator may supply some of the arguments, so only the outermost function counts.
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return hook  # Some built-in functions do not say what they take.
+    try:
+        signature.bind(None)
+    except TypeError as error:
+        raise ConfigError(
+            f"The {what} {name_of(spec)} must take one argument, the {takes}: {error}"
+        ) from None
     return hook
 
 

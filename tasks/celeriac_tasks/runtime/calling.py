@@ -39,6 +39,7 @@ class _SharedLoop:
 
     def submit(self, work: Callable[[], Awaitable[Any]]) -> "Future[Callable[[], Any]]":
         async def run() -> Callable[[], Any]:
+            waiter.set(None)  # The loop cannot wait for itself.
             try:
                 return _returning(await work())
             except BaseException as error:  # A SystemExit would stop the loop.
@@ -152,7 +153,6 @@ class RunningCall:
         return self._future.result()()
 
     async def _run_async(self, function: Callable[[], Awaitable[Any]]) -> Any:
-        waiter.set(None)  # The loop cannot wait for itself.
         # A loop that another call held up must not start this one after it was given up.
         if not self._given_up:
             with self._on_loop:

@@ -133,6 +133,6 @@ def _release_calls(job: Job[TurnStep], calls: tuple[ToolCall, ...], origin: int,
         step.set_state(replace(step.state, stage=stage + 1))
         if stage == Stage.OPEN:
             step.emit("tool_limit_finalize", {"max_tool_calls": limits.max_tool_calls})
-    tools = job.agent.toolkit.tools
+    tools = job.agent.toolkit(job.step.deps).tools
     steps = [plan_release(call, tools.get(call.name), step) for call in fitting]
     return job.commit(step.run_tools, steps, origin, limits.max_parallel_tools)

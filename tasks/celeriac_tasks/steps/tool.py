@@ -74,7 +74,7 @@ def run(job: Job[ToolStep]) -> None:
 def _is_left_to_another_worker(job: Job[ToolStep]) -> bool:
     """During a deploy, the tool may be one that only other workers have."""
     step, runtime = job.step, job.runtime
-    if step.call.name in job.agent.toolkit.tools:
+    if step.call.name in job.agent.toolkit(job.step.deps).tools:
         return False
     offer = offers.tool_offer(step.agent_id, step.call.name)
     exists = step.label != UNKNOWN or runtime.store(runtime.deployment.was_offered, offer)
@@ -120,7 +120,7 @@ def fail(job: Job[ToolStep], reason: str, started: float | None = None) -> None:
 
 
 def _find(job: Job[ToolStep], call: ToolCall) -> Tool:
-    tools = job.agent.toolkit.tools
+    tools = job.agent.toolkit(job.step.deps).tools
     if call.name not in tools:
         raise ToolError(f"Unknown tool {call.name!r}. The tools are: {', '.join(tools) or 'none'}")
     if was_cut(call):

@@ -28,7 +28,7 @@ def run(job: Job[TurnStep]) -> None:
     if outages.join(job, job.agent.chain):
         return None
     choice = recovery.choose_model(job)
-    model, context = job.agent.models[choice], job.agent.toolkit.contexts[choice]
+    model, context = job.agent.models[choice], job.agent.toolkit(job.step.deps).contexts[choice]
     if step.instructions:
         context = context.with_instructions(step.instructions)
 
@@ -109,11 +109,12 @@ def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:
 
 def _request(job: Job[TurnStep], plan: Send) -> ModelRequest:
     agent, stage = job.agent, job.step.state.stage
+    toolkit = agent.toolkit(job.step.deps)
     reasoning_cap = agent.config.compress_reasoning_text
     return ModelRequest(
-        "\n\n".join(filter(None, [agent.instructions, job.step.instructions])),
+        "\n\n".join(filter(None, [toolkit.instructions, job.step.instructions])),
         as_plain_text(plan.messages) if stage == Stage.PLAIN_TEXT else plan.messages,
-        () if stage == Stage.PLAIN_TEXT else agent.toolkit.schemas,
+        () if stage == Stage.PLAIN_TEXT else toolkit.schemas,
         allow_tools=stage == Stage.OPEN,
         preserve_reasoning_as_text=agent.config.preserve_reasoning_as_text,
         reasoning_text_chars=reasoning_cap.min_chars if reasoning_cap else None,

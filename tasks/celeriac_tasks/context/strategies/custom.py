@@ -1,10 +1,10 @@
 """Strategy `custom`: the user's function chooses the messages."""
 
 import inspect
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+from celeriac._support.awaiting import wait
 from celeriac._support.imports import name_of, resolve
 from celeriac.errors import ConfigError
 from celeriac.messages import Kind, Message, ToolCall
@@ -39,9 +39,7 @@ class Custom:
         try:
             result = self._function(list(draft.messages), draft.estimate)
             if inspect.isawaitable(result):
-                import asyncio
-
-                result = asyncio.run(_wait(result))
+                result = wait(result)
         except (Exception, SystemExit) as error:
             raise self._fault(f"raised {type(error).__name__}: {error}") from error
         if not isinstance(result, list | tuple):
@@ -71,10 +69,6 @@ class Custom:
 
     def _fault(self, what: str) -> ContextError:
         return ContextError(f"The compress function {self._name} {what}")
-
-
-async def _wait(pending: Awaitable[Any]) -> Any:
-    return await pending
 
 
 def _traced(chosen: list[Message], given: list[Message]) -> list[Message]:
