@@ -174,9 +174,6 @@ class Session:
     def originals(self, seqs):
         return [self.transcript[seq] for seq in seqs]
 
-    def tool_output(self, execution_id):
-        return next((m.text for m in self.transcript if m.execution_id == execution_id), None)
-
     def message(self, seq):
         return self.transcript[seq] if seq < len(self.transcript) else None
 

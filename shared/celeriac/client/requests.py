@@ -9,6 +9,7 @@ from typing import Any
 
 from celeriac._support.bounds import MAX_REPLY_BYTES, MAX_TOOL_OUTPUT_CHARS
 from celeriac._support.checks import check_id, check_object, check_text
+from celeriac.attachments.stored import checked_for_result
 from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
@@ -44,14 +45,17 @@ def deny(run: RunOps, execution_id: str, reason: str) -> Op[None]:
 
 def resolve(run: RunOps, execution_id: str, value: Any, error: str | None) -> Op[None]:
     """What `Run.resolve` does."""
-    from celeriac.tools import render_result
+    from celeriac.tools.rendering import Output, render
 
     if error is not None and value is not None:
         raise InputError("Give a value or an error, not both")
-    text = render_result(value) if error is None else f"Error: {check_text('error', error)}"
+    output = render(value) if error is None else Output(f"Error: {check_text('error', error)}")
+    text, attachments = output.text, checked_for_result(output.attachments)
     if len(text) > MAX_TOOL_OUTPUT_CHARS:
         raise InputError(f"The result has {len(text):,} characters; the limit is {MAX_TOOL_OUTPUT_CHARS:,}")
-    return run.resolve(check_id("execution id", execution_id), text, is_error=error is not None)
+    return run.resolve(
+        check_id("execution id", execution_id), text, is_error=error is not None, attachments=attachments
+    )
 
 
 def tool_output(session: SessionOps, execution_id: str) -> Op[str]:

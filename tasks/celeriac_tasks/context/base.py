@@ -75,10 +75,6 @@ class Summarize:
 class Archive(Protocol):
     """One session's originals, for the recall tools. Each method reads Redis."""
 
-    def tool_output(self, execution_id: str) -> str | None:
-        """The whole output of a call, or None if this session has no such call."""
-        ...
-
     def message(self, seq: int) -> Message | None:
         """The transcript's message at `seq`, or None if there is none."""
         ...

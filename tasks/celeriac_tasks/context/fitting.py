@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from celeriac.messages import Kind, Message
-from celeriac_tasks.context import outputs
+from celeriac_tasks.context import attachments, outputs
 from celeriac_tasks.context.draft import Draft
 from celeriac_tasks.context.meter import fair_share
 from celeriac_tasks.context.turns import (
@@ -24,11 +24,11 @@ _WHOLE = frozenset({"", Kind.CAPPED, Kind.EXCERPT})
 
 
 def compress_read_results(draft: Draft, min_chars: int) -> None:
-    """Replace each result longer than `min_chars` by its id, once the model has replied to it."""
+    """Once the model has replied to a result, replace its attachments, and text over `min_chars`, by its id."""
 
     def compress(message: Message) -> Message:
         if message.kind not in _WHOLE or len(message.text) <= min_chars or outputs.stays_whole(message):
-            return message
+            return outputs.with_first_attachments(message, 0)
         return outputs.compressed(message)
 
     read = max(last_reply(draft.messages), 0)
@@ -37,10 +37,12 @@ def compress_read_results(draft: Draft, min_chars: int) -> None:
 
 
 def cut_long_messages(draft: Draft, layout: Layout, before: int) -> list[Message]:
-    """The context, with long assistant text and results cut in the turns before `before`."""
+    """The context, with attachments, long assistant text and results cut in the turns before `before`."""
     config = draft.setup.agent.context.compact
     cuts: dict[int, Message] = {}
     for message in flat(layout.turns[:before]):
+        if message.attachments and not draft.is_request(message):
+            cuts[id(message)] = outputs.with_first_attachments(message, 0)
         if message.kind not in _WHOLE:
             continue
         if message.role == "assistant":
@@ -104,7 +106,8 @@ def drop_oldest(draft: Draft, layout: Layout, before: int, aim: int, strategy: s
     draft.memory = replace(draft.memory, dropped=count)
     subject = "turn was" if count == 1 else "turns were"
     note = Message("system", f"[{count} earlier {subject} dropped to save room]", kind=Kind.DROPPED.value)
-    messages = [*layout.standing, *filter(stays, old), note, *flat(turns[before:])]
+    left = [m if draft.is_request(m) else outputs.with_first_attachments(m, 0) for m in filter(stays, old)]
+    messages = [*layout.standing, *left, note, *flat(turns[before:])]
     draft.rewrite(opened(messages, Kind.DROPPED), strategy)
 
 
@@ -119,14 +122,19 @@ def _with_room_beside(draft: Draft, layout: Layout, first: Message) -> tuple[lis
     if room // 2 < SMALLEST_EXCERPT:
         return layout.turns, None
     [[original]] = draft.restored([[first]])
-    cut = _excerpted(draft, first, original.text, room // 2)
+    cut = _excerpted(draft, first, original, room // 2, shown=0)
     return [[cut if message is first else message for message in turn] for turn in layout.turns], cut
 
 
 def excerpt_newest(draft: Draft) -> None:
     """Cut the newest turn's longest texts, results above all, until the request fits."""
-    layout, budget, meter = lay_out(draft), draft.budget, draft.setup.meter
-    newest = [message for message in flat(layout.turns[layout.open_from :]) if can_cut(draft, message)]
+    budget, meter = draft.budget, draft.setup.meter
+    if any(message.attachments for message in draft.messages):
+        spare = sum(max(meter.text(message.text) - SMALLEST_EXCERPT, 0) for message in _newest(draft))
+        attachments.keep_within_window(draft, spare)
+        if draft.total <= budget.limit:
+            return
+    newest = _newest(draft)
     sizes = [meter.text(message.text) for message in newest]
     rest = draft.total - sum(sizes)
     # Short of the limit, as the count is only an estimate and the next turn needs room too.
@@ -134,13 +142,22 @@ def excerpt_newest(draft: Draft) -> None:
     share = max(fair_share(sizes, room), SMALLEST_EXCERPT)
     long = [message for message, size in zip(newest, sizes, strict=True) if size > share]
     whole = draft.originals(message for message in long if message.kind)
-    cuts = {id(m): _excerpted(draft, m, whole.get(m.seq, m).text, share) for m in long}
+    cuts = {id(m): _excerpted(draft, m, whole.get(m.seq, m), share, len(m.attachments)) for m in long}
     draft.rewrite([cuts.get(id(message), message) for message in draft.messages], "excerpt")
 
 
-def _excerpted(draft: Draft, message: Message, original: str, tokens: int) -> Message:
+def _newest(draft: Draft) -> list[Message]:
+    layout = lay_out(draft)
+    return [message for message in flat(layout.turns[layout.open_from :]) if can_cut(draft, message)]
+
+
+def _excerpted(draft: Draft, message: Message, original: Message, tokens: int, shown: int) -> Message:
+    """`message` with about `tokens` of the original's text, and its first `shown` attachments."""
+
     def make(keep: int) -> str:
-        return outputs.excerpt(original, keep, outputs.recall_id(message), recall=draft.setup.recall)
+        text = outputs.excerpt(original.text, keep, outputs.recall_id(message), recall=draft.setup.recall)
+        return outputs.with_note(text, original, shown)
 
     keep = draft.setup.meter.longest(make, len(message.text), tokens)
-    return outputs.shortened(message, make(keep), Kind.EXCERPT)
+    message = replace(message, attachments=message.attachments[:shown])
+    return outputs.shortened(message, make(keep), Kind.EXCERPT, shown)

@@ -9,7 +9,7 @@ from celeriac.config.models import Agent, ModelConfig
 from celeriac.messages import Message, ToolSchema, Usage
 from celeriac.tokens import json_text
 from celeriac.windows import FALLBACK_WINDOW, resolve_window
-from celeriac_tasks.context import fitting
+from celeriac_tasks.context import attachments, fitting
 from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
 from celeriac_tasks.context.draft import Draft, Setup
 from celeriac_tasks.context.memory import Memory, Refusal
@@ -73,6 +73,7 @@ class ContextManager:
             fitting.compress_read_results(draft, threshold.min_chars)
         if jobs := self._strategy.shape(draft):
             return Summarize(jobs, draft.memory, draft.events)
+        attachments.keep_within_request(draft)
         if draft.total > draft.budget.limit and self._setup.agent.context.strategy != "none":
             fitting.excerpt_newest(draft)
         # Learned sizes only steer compaction. Short of the window itself, the provider has the last word.

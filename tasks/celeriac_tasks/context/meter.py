@@ -1,11 +1,13 @@
 """Measures messages, and cuts text to a number of tokens."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from celeriac._support.excerpts import head_and_tail
 from celeriac._support.imports import name_of, resolve
 from celeriac._support.recent import Recent
+from celeriac.attachments.stored import described
 from celeriac.config.models import ContextConfig
 from celeriac.errors import ConfigError
 from celeriac.messages import Message
@@ -43,7 +45,9 @@ class _Guarded:
         return self._checked(lambda: self._counter.count_string(text))
 
     def count_tokens(self, messages: Sequence[Message]) -> int:
-        return self._checked(lambda: self._counter.count_tokens(messages))
+        texts = [replace(message, attachments=()) if message.attachments else message for message in messages]
+        attached = sum(described(each).tokens for message in messages for each in message.attachments)
+        return attached + self._checked(lambda: self._counter.count_tokens(texts))
 
     def _checked(self, count: Callable[[], int]) -> int:
         try:
@@ -83,7 +87,9 @@ class Meter:
             known = dict(zip(map(id, last.messages), last.sizes, strict=True))
             sizes = [known.get(id(message)) or count([message]) for message in messages]
         total = sum(sizes)
-        self._seen.put(key, _Counted(messages, sizes), total)
+        # Only attachments that a compress function has made hold their bytes.
+        held = sum(len(each.data) for message in messages for each in message.attachments)
+        self._seen.put(key, _Counted(messages, sizes), total + held // 4)
         return total
 
     def longest(self, make: Callable[[int], str], chars: int, tokens: int) -> int:

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 from celeriac._support.excerpts import head_and_tail, split_room
+from celeriac.attachments.stored import label
 from celeriac.messages import Kind, Message
 
 DELEGATION_TOOL = "delegate_to_agent"
 READ_TOOL = "get_tool_response"
 SEARCH_TOOL = "search_history"
 MESSAGE_ID = "message:"
+ATTACHMENT_MARK = "#"
+"""After an id, with a number: the message's attachments from that one on."""
 
 SHORTENED = frozenset({Kind.ARCHIVED, Kind.COMPRESSED, Kind.COMPACTED, Kind.EXCERPT, Kind.CUSTOM})
 """Kinds of message whose text context management has cut."""
@@ -39,12 +42,33 @@ def excerpt(text: str, keep: int, id_: str, *, recall: bool) -> str:
     return head_and_tail(text, keep + len(marker), marker)
 
 
-def shortened(message: Message, text: str, kind: Kind) -> Message:
-    """`message` with a shorter text. A capped result keeps a note of its cap, for `as_first_seen`."""
+def with_note(text: str, message: Message, shown: int = 0) -> str:
+    """`text`, and a line that stands for the attachments of `message` after the first `shown`."""
+    if not (rest := message.attachments[shown:]):
+        return text
+    what = label(rest[0]) + (f" and {len(rest) - 1} more" if rest[1:] else "")
+    where = f"; executionId:'{recall_id(message)}{ATTACHMENT_MARK}{shown + 1}'"
+    note = f"[attached, not shown: {what}{'' if message.seq is None else where}]"
+    return f"{text}\n{note}" if text else note
+
+
+def with_first_attachments(message: Message, count: int) -> Message:
+    """`message` with a note in place of all but its first `count` attachments."""
+    if count >= len(message.attachments):
+        return message
+    return shortened(message, message.text, Kind.EXCERPT, count)
+
+
+def shortened(message: Message, text: str, kind: Kind, attachments: int = 0) -> Message:
+    """`message` with a shorter text, and a note in place of all but that many `attachments`.
+
+    A capped result keeps a note of its cap, for `as_first_seen`.
+    """
     extra = message.extra
     if message.kind == Kind.CAPPED:
         extra = {**(extra or {}), _CAPPED_AT: len(message.text)}
-    return replace(message, text=text, kind=kind.value, extra=extra)
+    text, kept = with_note(text, message, attachments), message.attachments[:attachments]
+    return replace(message, text=text, kind=kind.value, extra=extra, attachments=kept)
 
 
 def as_first_seen(message: Message, original: Message) -> Message:

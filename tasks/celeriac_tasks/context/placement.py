@@ -44,7 +44,7 @@ def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
     left -= frame_size(draft) + draft.setup.meter.text(text)
     kept: list[Turn] = []
     for turn in reversed(old):
-        short = [_short_form(message) for message in turn if message.kind != Kind.NOTICE]
+        short = [_short_form(draft, message) for message in turn if message.kind != Kind.NOTICE]
         left -= draft.size(message for message in short if not draft.is_request(message))
         # Without a seq, a message could not be told from one that still needs summarizing.
         if left < 0 or any(message.seq is None for message in short):
@@ -84,7 +84,9 @@ def _summary_text(draft: Draft, kept: Sequence[Message], needed: int) -> str:
     return summary + ledger.shown(meter, draft.memory.ledger, kept, tokens)
 
 
-def _short_form(message: Message) -> Message:
+def _short_form(draft: Draft, message: Message) -> Message:
     if message.role == "tool" and message.kind != Kind.ARCHIVED:
         return outputs.archived(message)
+    if message.attachments and not draft.is_request(message):
+        return outputs.with_first_attachments(message, 0)
     return replace(message, reasoning=()) if message.reasoning else message

@@ -11,6 +11,7 @@ from celeriac_tasks.context.base import SummaryJob
 from celeriac_tasks.context.draft import Setup
 from celeriac_tasks.context.memory import Slot
 from celeriac_tasks.context.meter import fair_share
+from celeriac_tasks.context.outputs import with_note
 
 _INSTRUCTIONS = """\
 You summarize part of a conversation between a user and an AI agent. The agent will go on working from \
@@ -151,10 +152,11 @@ class Prompts:
 
 def _sections(turn: Sequence[Message]) -> Iterator[tuple[str, str]]:
     for message in turn:
+        text = with_note(message.text, message)
         if message.role == "tool":
             outcome = "error" if message.is_error else "result"
-            yield f"{outcome} of {message.name}, executionId:'{message.execution_id}'", message.text
+            yield f"{outcome} of {message.name}, executionId:'{message.execution_id}'", text
         elif message.text or not message.tool_calls:
-            yield message.role, message.text
+            yield message.role, text
         for call in message.tool_calls:
             yield f"assistant calls {call.name}", call.malformed or json_text(call.arguments)

@@ -4,14 +4,25 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from celeriac.attachments.limits import MAX_PER_REQUEST, MAX_REQUEST_BYTES
+from celeriac.attachments.stored import described, label
 from celeriac.config.models import Agent
 from celeriac.messages import Message
+from celeriac.store.ids import result_seq
 from celeriac.tokens import json_text
 from celeriac.tools import Tool, ToolContext, ToolError, tool
+from celeriac.tools.rendering import Output
 from celeriac.windows import resolve_window
 from celeriac_tasks.context.base import Archive
 from celeriac_tasks.context.meter import Meter
-from celeriac_tasks.context.outputs import MESSAGE_ID, READ_TOOL, SEARCH_TOOL, recall_id
+from celeriac_tasks.context.outputs import (
+    ATTACHMENT_MARK,
+    MESSAGE_ID,
+    READ_TOOL,
+    SEARCH_TOOL,
+    recall_id,
+    with_note,
+)
 
 _MAX_PAGE_TOKENS = 10_000
 _LEAST_PAGE_TOKENS = 50
@@ -62,32 +73,40 @@ class _Recall:
 
     def read(
         self, context: ToolContext, execution_id: str = "", offset: int = 0, limit: int = 0, **other: Any
-    ) -> str:
+    ) -> str | Output:
         """Read a shortened or summarized tool output by execution_id. offset and limit count characters."""
         wanted = execution_id or other.get("executionId")
         if not wanted or not isinstance(wanted, str):
             raise ToolError(f"{READ_TOOL} needs an execution_id.")
         if offset < 0 or limit < 0:
             raise ToolError("offset and limit cannot be negative.")
-        text = self._original(self._open(context.session_id), wanted)
-        offset = int(offset)
+        id_, mark, number = wanted.partition(ATTACHMENT_MARK)
+        message = _original(self._open(context.session_id), id_)
+        if mark:
+            count = len(message.attachments)
+            if number not in map(str, range(1, count + 1)):
+                raise ToolError(f"There is no attachment {number[:20]!r}: that message has {count}.")
+            return self._with_attachments("", message, int(number) - 1)
+        page = self._page(_readable(message), int(offset), int(limit))
+        return self._with_attachments(page, message, 0) if message.attachments and not offset else page
+
+    def _page(self, text: str, offset: int, limit: int) -> str:
         if offset and offset >= len(text):
             raise ToolError(f"offset {offset} is past the end: the text has {len(text)} characters.")
-        chars = min(int(limit) or self._chars, self._chars)
+        chars = min(limit or self._chars, self._chars)
         page = self._meter.head(text[offset : offset + chars], self._tokens)
         end = offset + len(page)
         return page if end == len(text) else f"{page}\n[{len(text) - end} more chars; next offset={end}]"
 
-    def _original(self, archive: Archive, wanted: str) -> str:
-        text = archive.tool_output(wanted)
-        if text is None and (seq := re.fullmatch(MESSAGE_ID + r"([0-9]{1,12})", wanted)):
-            message = archive.message(int(seq[1]))
-            text = _readable(message) if message else None
-        if text is None:
-            raise ToolError(
-                f"No output in this session has the id {wanted[:100]!r}. {SEARCH_TOOL} finds ids."
-            )
-        return text
+    def _with_attachments(self, text: str, message: Message, start: int) -> Output:
+        """As many attachments from `start` as fit a page, and at least one."""
+        end, tokens, size = start, 0, 0
+        for attachment in map(described, message.attachments[start : start + MAX_PER_REQUEST // 2]):
+            tokens, size = tokens + attachment.tokens, size + attachment.size
+            if end > start and (tokens > self._tokens or size > MAX_REQUEST_BYTES // 2):
+                break
+            end += 1
+        return Output(with_note(text, message, end), message.attachments[start:end])
 
     def search(self, context: ToolContext, query: str) -> str:
         """Find text anywhere earlier in this session. Returns excerpts with ids."""
@@ -107,6 +126,15 @@ class _Recall:
         return "\n".join(lines) or "No matches."
 
 
+def _original(archive: Archive, id_: str) -> Message:
+    position = re.fullmatch(MESSAGE_ID + r"([0-9]{1,12})", id_)
+    seq = int(position[1]) if position else result_seq(id_)
+    message = None if seq is None else archive.message(seq)
+    if message is None or not (position or message.execution_id == id_):
+        raise ToolError(f"No output in this session has the id {id_[:100]!r}. {SEARCH_TOOL} finds ids.")
+    return message
+
+
 def _readable(message: Message) -> str:
     calls = (
         f"{call.name}({call.malformed or json_text(call.arguments)})"
@@ -123,7 +151,7 @@ def _hits(archive: Archive, query: str) -> Iterator[str]:
     for message in archive.newest_first():
         if message.name in (READ_TOOL, SEARCH_TOOL):
             continue
-        text = _readable(message)
+        text = "\n".join([_readable(message), *map(label, message.attachments)])
         if match := phrase.search(text):
             yield _hit(message, text, match)
         elif len(words) > 1 and len(loose) <= _MAX_HITS:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from celeriac.messages import Kind, Message
 from celeriac_tasks.context.draft import Draft
+from celeriac_tasks.context.outputs import with_first_attachments
 
 Turn = list[Message]
 
@@ -103,11 +104,11 @@ def can_cut(draft: Draft, message: Message) -> bool:
 
 
 def least_size(draft: Draft, message: Message) -> int:
-    """The size of `message` once its text is cut to the smallest excerpt."""
-    size = draft.size([message])
+    """The size of `message` once its text is cut to the smallest excerpt, and its attachments are a note."""
     if not can_cut(draft, message):
-        return size
-    return size - max(draft.setup.meter.text(message.text) - SMALLEST_EXCERPT, 0)
+        return draft.size([message])
+    message = with_first_attachments(message, 0)
+    return draft.size([message]) - max(draft.setup.meter.text(message.text) - SMALLEST_EXCERPT, 0)
 
 
 def opened(messages: list[Message], kind: Kind) -> list[Message]:

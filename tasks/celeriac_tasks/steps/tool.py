@@ -10,6 +10,7 @@ from celeriac._support.bounds import MAX_TOOL_OUTPUT_CHARS
 from celeriac._support.codec import loads
 from celeriac._support.excerpts import head_and_tail
 from celeriac._support.redaction import redact
+from celeriac.attachments.stored import sift
 from celeriac.errors import StoreError
 from celeriac.messages import ToolCall, result_of
 from celeriac.store import ids
@@ -190,7 +191,7 @@ def _collect_answer(job: Job[ToolStep]) -> None:
         return fail(job, "The result of this call did not come in time. Its outcome is unknown")
     tool = job.agent.local_toolkit.tools.get(job.step.call.name)
     cap = (tool and tool.max_output_chars) or job.agent.config.max_tool_output_chars
-    return _commit(job, Output(answer.text), is_error=answer.is_error, cap=cap)
+    return _commit(job, Output(answer.text, answer.attachments), is_error=answer.is_error, cap=cap)
 
 
 def _commit(
@@ -201,7 +202,9 @@ def _commit(
     started: float | None = None,
     cap: int | None = None,
 ) -> None:
-    step, text = job.step, output.text
+    step = job.step
+    attachments, notes = sift(output.attachments)
+    text = "\n".join(filter(None, [output.text, *notes]))
     if step.edited:
         text = f"[This call was approved with other arguments: {json_text(step.call.arguments)}]\n{text}"
     if len(text) > MAX_TOOL_OUTPUT_CHARS:
@@ -209,7 +212,7 @@ def _commit(
         text = head_and_tail(text, MAX_TOOL_OUTPUT_CHARS, marker)
     excerpt = cap_output(text, cap, step.id) if cap and len(text) > cap else None
     result = result_of(step.call, text, is_error=is_error)
-    step.set_result(replace(result, attachments=output.attachments), excerpt)
+    step.set_result(replace(result, attachments=attachments), excerpt)
     milliseconds = step.elapsed_ms + (round((time.monotonic() - started) * 1000) if started else 0)
     phase = "error" if is_error else "success"
     report: dict[str, Any] = {"phase": phase, "execution_id": step.id, "duration_ms": milliseconds}

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from celeriac._support.awaiting import wait
 from celeriac._support.imports import name_of, resolve
-from celeriac.errors import ConfigError
+from celeriac.attachments.stored import checked
+from celeriac.errors import ConfigError, InputError
 from celeriac.messages import Kind, Message, ToolCall
 from celeriac_tasks.context.base import ContextError
 from celeriac_tasks.context.draft import Draft, Setup
@@ -49,7 +50,16 @@ class Custom:
                 raise self._fault(f"must return celeriac.Message objects, not {type(item).__name__}")
             if item.role not in _ROLES or not isinstance(item.text, str):
                 raise self._fault(f"returned a message whose role or text is invalid: {item!r:.200}")
-        return list(result)
+        return [self._with_checked_attachments(item) if item.attachments else item for item in result]
+
+    def _with_checked_attachments(self, message: Message) -> Message:
+        if message.role not in ("user", "tool"):
+            raise self._fault(f"returned attachments on a message of the role {message.role}")
+        try:
+            attachments = tuple(checked(each, "an attachment that") for each in message.attachments)
+        except InputError as error:
+            raise self._fault(f"returned {error}") from None
+        return message if attachments == message.attachments else replace(message, attachments=attachments)
 
     def _check_pairing(self, messages: Sequence[Message]) -> None:
         waiting: list[ToolCall] = []
