@@ -10,6 +10,7 @@ import pytest
 
 from celeriac.testing import Call, Failure
 from celeriac_workers.cli import bulk
+from tests.attachments.files import png
 from tests.cli.shell import Shell
 from tests.support.servers import wait_until
 
@@ -87,6 +88,22 @@ def test_a_sheet_comes_back_whole_beside_its_results_with_no_formula(lab, cli):
     assert (
         row.items() >= {**own, "status": "'=1+1", "content": "'@a\nb", "result_status": "completed"}.items()
     )
+
+
+def test_files_are_attached_by_flag_and_from_beside_the_batch(lab, cli):
+    lab.script(lambda _: "Seen")
+    (cli.folder / "in").mkdir()
+    for name in ("flag.png", "in/a.png", "in/b.png"):
+        (cli.folder / name).write_bytes(png())
+    (cli.folder / "in/jobs.csv").write_text('prompt,attachments\n,"a.png\nb.png"\nLook,\n')
+    (cli.folder / "in/jobs.jsonl").write_text('{"prompt": "Look", "attachments": ["b.png"]}')
+    names = []
+    for source in (["Look"], ["--batch", "in/jobs.csv"], ["--batch", "in/jobs.jsonl"]):
+        printed = cli.run("submit", "clerk", *source, "--attach", "flag.png", "--wait", "--json").stdout
+        for result in map(json.loads, printed.splitlines()):
+            prompt = lab.client.session(result["session_id"]).transcript()[0]
+            names.append([each.name for each in prompt.attachments])
+    assert names == [["flag.png"], ["a.png", "b.png"], ["flag.png"], ["b.png"]]
 
 
 def test_accents_pass_both_ways_in_an_ascii_locale(lab, cli):

@@ -93,6 +93,7 @@ def test_a_row_adds_to_the_flags_and_keeps_its_deps_out_of_its_columns(read):
         ("prompt,priority\na,1.000", "line 2: The priority must be a whole number"),
         ("prompt,deps\na,hunter2", "line 2: the column deps takes JSON"),
         ("prompt\nGrüße\ncaf".encode() + b"\xe9", "line 3: byte 0xE9.*--encoding"),
+        ("prompt,attachments\na,absent.png", "line 2: Cannot read .*absent.png"),
         (b"PK\x03\x04\x14\x00", "Save the sheet as CSV"),
     ],
 )

@@ -23,7 +23,7 @@ _MAX_PROMPT_BYTES = 4 * MAX_PROMPT_CHARS + 4
 _MAX_DEPS_FILE_BYTES = 8 * MAX_DEPS_BYTES  # Indentation and UTF-16 take room that is not stored.
 
 
-def read_prompt(prompt: str | None, file: Path | None) -> str:
+def read_prompt(prompt: str | None, file: Path | None, *, allow_blank: bool = False) -> str:
     """The prompt from the argument, the file or standard input."""
     if prompt is not None and file is not None:
         raise InputError("Give a prompt or --prompt-file, not both")
@@ -31,7 +31,7 @@ def read_prompt(prompt: str | None, file: Path | None) -> str:
         raise InputError("No prompt: give it as an argument, with --prompt-file, or on standard input")
     if prompt is None or prompt == "-":
         prompt = _read(file or STDIN, _MAX_PROMPT_BYTES).rstrip("\n")
-    return check_text("prompt", prompt)
+    return check_text("prompt", prompt, allow_blank=allow_blank)
 
 
 def read_deps(text: str | None, file: Path | None) -> dict[str, Any] | None:

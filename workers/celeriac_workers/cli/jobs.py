@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option
 from celeriac.errors import ConfigError, InputError, StoreError
 from celeriac.settings import ROLES
 from celeriac_workers.cli.options import (
+    Attach,
     BaseUrl,
     Deps,
     DepsFile,
@@ -49,6 +50,7 @@ def run(
     metadata: Metadata = None,
     instructions: Instructions = None,
     limits: Limits = None,
+    attach: Attach = None,
     as_json: Json = False,
 ) -> None:
     """Run one job with live progress, starting whatever it needs."""
@@ -69,8 +71,8 @@ def run(
             + (f" at {override.base_url}" * bool(override.base_url))
         )
     _check_stdin(deps_file, _prompt_source(prompt, prompt_file))
-    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits)
-    job["prompt"] = read_prompt(prompt, prompt_file)
+    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits, attach)
+    job["prompt"] = read_prompt(prompt, prompt_file, allow_blank=bool(attach))
     Submission(chosen.id, **job)  # Refuse before starting.
     _exit_with([_run_job(file, chosen, override, job, as_json)])
 
@@ -145,6 +147,7 @@ def submit(
     metadata: Metadata = None,
     instructions: Instructions = None,
     limits: Limits = None,
+    attach: Attach = None,
     priority: Annotated[int, Option(metavar="N", help="A higher one starts first.")] = 0,
     fairness_key: Annotated[str | None, Option(metavar="KEY", help="Keys take turns to start.")] = None,
     countdown: Annotated[float | None, Option(metavar="SECONDS", help="Start no sooner.")] = None,
@@ -170,14 +173,14 @@ def submit(
     if as_csv and as_json:
         raise InputError("Give --csv or --json, not both")
     _check_stdin(deps_file, batch or _prompt_source(prompt, prompt_file))
-    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits)
+    job = _shared_arguments(session, history, deps, deps_file, metadata, instructions, limits, attach)
     job |= {"agent_id": agent, "idempotency_key": idempotency_key}
     job |= {"priority": priority, "fairness_key": fairness_key, "countdown": countdown, "eta": eta}
     if batch is not None:
         Submission(prompt="Any", **job)  # So that no line is blamed for a flag.
         _submit_batch(batch, job, encoding, wait=wait, as_json=as_json, as_csv=as_csv)
         return
-    job["prompt"] = read_prompt(prompt, prompt_file)
+    job["prompt"] = read_prompt(prompt, prompt_file, allow_blank=bool(attach))
     with connected() as client:
         handle = client.submit(**job)
         if wait:
@@ -235,8 +238,10 @@ def _shared_arguments(
     metadata: list[str] | None,
     instructions: str | None,
     limits: list[str] | None,
+    attach: list[str] | None,
 ) -> "Job":
     """The arguments of `Client.submit` from the flags that `run` and `submit` both have."""
+    from celeriac.attachments import Attachment
     from celeriac.history import read_history
     from celeriac_workers.cli.inputs import read_deps, read_pairs
 
@@ -247,6 +252,7 @@ def _shared_arguments(
         "metadata": read_pairs("--metadata", metadata),
         "instructions": instructions,
         "limits": read_pairs("--limits", limits),
+        "attachments": [Attachment.from_path(path) for path in attach or ()] or None,
     }
 
 

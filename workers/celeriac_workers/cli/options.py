@@ -58,6 +58,7 @@ Limits = Annotated[
 Instructions = Annotated[
     str | None, Option(metavar="TEXT", callback=as_typed, help="Added after the agent's, for this run.")
 ]
+Attach = Annotated[list[str] | None, Option(metavar="FILE", help="An image or a PDF. Repeatable.")]
 WithStatus = Annotated[str | None, Option("--status", metavar="STATUS", help="Only runs with this status.")]
 OfAgent = Annotated[str | None, Option("--agent", metavar="ID", help="Only this agent's runs.")]
 WithMetadata = Annotated[

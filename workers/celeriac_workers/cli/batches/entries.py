@@ -4,10 +4,12 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from pathlib import Path
 from types import UnionType
 from typing import Any, get_args
 
 from celeriac._support.bounds import MAX_BATCH_JOBS, MAX_BATCH_VALUES, MAX_PROMPT_CHARS, MIB
+from celeriac.attachments import Attachment
 from celeriac.errors import InputError
 from celeriac.submission import Submission
 from celeriac_workers.cli.inputs import parse_json
@@ -33,6 +35,14 @@ class Entry:
     job: Job
     columns: dict[str, str] | None = None
     """The user's own cells of a CSV row, whole."""
+    files: tuple[Path, ...] = ()
+    """Its attachments, which are read only when needed: those of a whole batch may not fit in memory."""
+
+    def arguments(self) -> Job:
+        """The job, with its files read."""
+        if not self.files:
+            return self.job
+        return self.job | {"attachments": [Attachment.from_path(path) for path in self.files]}
 
 
 def letters(key: str) -> str:
@@ -79,6 +89,8 @@ def from_cell(name: str, cell: str) -> Any:
     """An argument from a cell, which holds JSON where the argument is neither text nor a number."""
     if name.endswith(("_id", "_key")):
         return cell.strip()
+    if name == "attachments" and not cell.lstrip().startswith(('["', "[]")):
+        return [path.strip() for path in cell.splitlines() if path.strip()]
     if str in _TYPES[name] or _is_number(name):
         return from_json(name, cell)
     try:

@@ -1,11 +1,13 @@
 """Reads a batch whole, in whichever format it has, and checks each job before any is sent."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from celeriac._support.bounds import MAX_METADATA_KEY_CHARS, MAX_METADATA_PAIRS, MAX_METADATA_VALUE_CHARS
 from celeriac._support.textfiles import decode_text, guess_code_page, within_memory
+from celeriac.attachments.limits import MAX_PER_REQUEST
 from celeriac.errors import InputError
 from celeriac.submission import Submission
 from celeriac_workers.cli.batches import json_lines, sheets
@@ -43,7 +45,7 @@ def _read(path: Path, defaults: Job, encoding: str | None) -> Batch:
         if header.title_rows > 0:
             skipped = counted(header.title_rows, "row")
             batch.notes.append(f"{source}: skipped {skipped} above the header, which is line {header.line}.")
-    _add(batch, entries, defaults, source)
+    _add(batch, entries, defaults, path)
     if not batch.entries:
         raise InputError(f"{source} holds no jobs")
     return batch
@@ -82,19 +84,20 @@ def _header(path: Path, text: str) -> sheets.Header | None:
     return None if start == "{" or is_among_strings else header
 
 
-def _add(batch: Batch, entries: Iterable[Entry], defaults: Job, source: str) -> None:
+def _add(batch: Batch, entries: Iterable[Entry], defaults: Job, path: Path) -> None:
     keys: dict[str, int] = {}
     left_out: dict[str, None] = {}
     for position, entry in enumerate(entries, 1):
         try:
-            entry.job = _over_defaults(entry.job, defaults, position)
+            _take_files(entry, path.parent)
+            entry.job = _over_defaults(entry, defaults, position)
             left_out |= dict.fromkeys(_add_metadata(entry))
-            Submission(**entry.job)  # Checks the job, and sends nothing.
+            Submission(**entry.arguments())  # Checks the job, and sends nothing.
             key = entry.job.get("idempotency_key")
             if key and keys.setdefault(key, entry.line) != entry.line:
                 raise InputError(f"line {keys[key]} has the same idempotency key, so this job would not run")
         except InputError as error:
-            raise refusal(source, entry.line, error) from None
+            raise refusal(name_of(path), entry.line, error) from None
         batch.entries.append(entry)
     if left_out:
         names = ", ".join(left_out)[:300]
@@ -104,10 +107,27 @@ def _add(batch: Batch, entries: Iterable[Entry], defaults: Job, source: str) -> 
         )
 
 
-def _over_defaults(own: Job, defaults: Job, position: int) -> Job:
-    if "prompt" not in own:
+def _take_files(entry: Entry, folder: Path) -> None:
+    """Move the paths of attachments out of the job. They are relative to the batch's folder."""
+    if "attachments" not in entry.job:
+        return
+    given = entry.job["attachments"]
+    paths = [given] if isinstance(given, str) else given
+    if not isinstance(paths, list) or not all(isinstance(path, str) for path in paths):
+        raise InputError('attachments must be a list of paths, such as ["scan.pdf"]')
+    if any("://" in path for path in paths):
+        raise InputError("Celeriac fetches no URL. Download the file, and attach that")
+    if len(paths) > MAX_PER_REQUEST:
+        raise InputError(f"the job has {len(paths):,} attachments; the limit is {MAX_PER_REQUEST}")
+    entry.files = tuple(folder / os.path.expanduser(path) for path in paths)
+    entry.job["attachments"] = None
+
+
+def _over_defaults(entry: Entry, defaults: Job, position: int) -> Job:
+    own = entry.job
+    if "prompt" not in own and not entry.files:
         raise InputError("the job has no prompt")
-    job = dict(defaults)
+    job = {"prompt": "", **defaults}
     if key := job.get("idempotency_key"):
         job["idempotency_key"] = f"{key}:{position}"
     if "countdown" in own or "eta" in own:  # Either one replaces both.

@@ -25,7 +25,7 @@ def send(client: Client, batch: Batch, printer: LinePrinter | SheetPrinter, wait
     ) as bar:
         for entry in bar.track(batch.entries, description="Submitting"):
             try:
-                sent.append(client.submit(**entry.job))
+                sent.append(client.submit(**entry.arguments()))
             except CeleriacError as error:
                 done = f"{counted(len(sent), 'job')} before it went in" if sent else "Nothing went in"
                 raise type(error)(f"Batch line {entry.line}: {error}. {done}") from None
