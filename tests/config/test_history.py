@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from celeriac import history
+from celeriac._support import bounds
 from celeriac.errors import InputError
 from celeriac.history import from_openai, read_history, to_openai
 from celeriac.messages import Message, Reasoning, ToolCall, result_of
@@ -97,9 +97,9 @@ def test_what_cannot_be_kept_whole_is_refused_by_index(rest, index, cause):
 
 def test_a_history_past_a_limit_or_of_the_wrong_type_is_refused():
     with pytest.raises(InputError, match="limit is 100,000"):
-        from_openai([USER] * (history.MAX_HISTORY_MESSAGES + 1), "r")
+        from_openai([USER] * (bounds.MAX_HISTORY_MESSAGES + 1), "r")
     with pytest.raises(InputError, match=r"history\[3\]: .* characters"):
-        from_openai([{"role": "user", "content": "x" * (history.MAX_HISTORY_CHARS // 4)}] * 5, "r")
+        from_openai([{"role": "user", "content": "x" * (bounds.MAX_HISTORY_CHARS // 4)}] * 5, "r")
     with pytest.raises(InputError, match="must be a list"):
         from_openai(USER, "r")
 
