@@ -6,24 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from celeriac._support.window_tables import FAMILIES, INPUT_CAPS, PRICE_LISTS, WINDOWS
+
 if TYPE_CHECKING:
     from celeriac.config.models import ModelConfig
 
 FALLBACK_WINDOW = 8192
 """The tokens assumed for a model of which nothing is known."""
 
-_TABLE = {
-    name: tokens
-    for tokens, names in {
-        128_000: "gpt-4o gpt-4o-mini gpt-4-turbo o1-mini mistral-large-latest",
-        200_000: "o1 o3 o3-mini o4-mini claude-sonnet-4-6 claude-3-5-sonnet claude-3-opus claude-3-haiku",
-        1_048_576: "gemini-2.0-flash gemini-2.0-pro gemini-1.5-flash",
-        2_097_152: "gemini-1.5-pro",
-        131_072: "llama3.1 llama3.2 llama3.3",
-        64_000: "deepseek-chat deepseek-coder deepseek-reasoner",
-    }.items()
-    for name in names.split()
-}
 # `us.anthropic.` or `openai:`. A name such as `llama3.1` has a digit before its dot.
 _PREFIX = re.compile(r"[a-z][a-z_-]*[.:](?=[a-z])")
 _SUFFIX = re.compile(r"([:@][^:@]*|-(v\d+|\d{4}-\d\d-\d\d|\d\d-\d\d|\d{8}|\d{3,4}|latest|preview|exp))$")
@@ -61,6 +51,19 @@ def resolve_window(model: "ModelConfig", override: int = 0) -> Window:
     return Window(tokens or FALLBACK_WINDOW, guessed=not tokens)
 
 
+def most_input(model: "ModelConfig", window: int) -> int:
+    """The most that a request may take of `window`. A window above the known one is taken on trust."""
+    caps = [(largest, cap) for start, largest, cap in INPUT_CAPS if _is_named(model.name, start)]
+    if not caps:
+        return window
+    size = max(window, _known(model.name, model.provider))
+    return min(window, next((cap for largest, cap in caps if size <= largest), window))
+
+
+def _is_named(model: str, start: str) -> bool:
+    return any(re.match(start, name) for name in _spellings(model))
+
+
 def _spellings(model: str) -> Iterator[str]:
     """The name with ever fewer prefixes and suffixes, so that the most exact match wins."""
     whole = model.strip().lower()
@@ -83,17 +86,17 @@ def _known(model: str, provider: str) -> int:
     for name in names:
         # Gateways write `claude-3.5-sonnet`, and `mistral-large-2411` is a dated `mistral-large-latest`.
         for key in (name, name.replace(".", "-"), f"{name}-latest"):
-            if key in _TABLE:
-                return _TABLE[key]
+            if key in WINDOWS:
+                return WINDOWS[key]
 
     from genai_prices.data_snapshot import get_snapshot
 
     for name in names:
-        for provider_id in dict.fromkeys((provider or None, None)):
+        for provider_id in dict.fromkeys((PRICE_LISTS.get(provider, provider) or None, None)):
             try:
                 _, found = get_snapshot().find_provider_model(name, None, provider_id, None)
             except LookupError:
                 continue
             if found.context_window:
                 return found.context_window
-    return 0
+    return next((tokens for start, tokens in FAMILIES if _is_named(model, start)), 0)

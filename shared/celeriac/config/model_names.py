@@ -13,15 +13,16 @@ from celeriac.errors import ConfigError
 _TAG = r"(latest|instruct|text|chat|free|v?\d[\w.:-]*)"
 _BEDROCK_VENDORS = (
     "anthropic|amazon|meta|mistral|cohere|ai21|deepseek|openai|qwen|writer|moonshot|minimax|zai"
+    "|moonshotai|xai|google|nvidia|twelvelabs"
 )
 _WELL_KNOWN = (
     ("bedrock", rf"arn:aws[\w-]*:bedrock:|([a-z-]+\.)?({_BEDROCK_VENDORS})\.[a-z]"),
     ("ollama", r"[\w.-]+:(latest|\d[\d.x]*[bm]\b[\w.-]*)$"),
-    ("openai", r"(ft:)?(gpt-(?!oss)|chatgpt-|o\d(-|:|$))"),
+    ("openai", r"(ft:)?(gpt-(?!oss)|chatgpt-|chat-latest$|codex-mini|computer-use|o\d(-|:|$))"),
     ("anthropic", r"claude-"),
     ("gemini", r"(models/)?gemini-"),
     ("deepseek", r"deepseek-[\w.-]+$"),
-    ("mistral", r"(open-)?(mi[sx]|minis|magis|codes|devs|pix)tral-[\w.-]+$"),
+    ("mistral", r"(open-)?(mi[sx]|minis|magis|codes|devs|pix|vox)tral-[\w.-]+$"),
 )
 
 

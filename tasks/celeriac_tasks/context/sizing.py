@@ -8,7 +8,7 @@ from typing import Any
 
 from celeriac.config.models import ContextConfig, ModelConfig
 from celeriac.messages import Usage
-from celeriac.windows import resolve_window
+from celeriac.windows import most_input, resolve_window
 from celeriac_tasks.context.memory import Lesson, Memory
 
 _REPLY_KEYS = {"maxtokens", "maxcompletiontokens", "maxoutputtokens", "maxnewtokens", "numpredict"}
@@ -50,8 +50,9 @@ class Sizing:
         self.reply = self._own_reply_limit or min(self.window // 10, _DEFAULT_REPLY)
         if self.reply >= self.window:
             self.reply = self.window // 2
-        self.limit = sys.maxsize if self.guessed else self.window - self.reply
-        trigger = config.trigger_tokens or int(config.summarize_threshold * self.window)
+        usable = most_input(model, self.window)
+        self.limit = sys.maxsize if self.guessed else min(self.window - self.reply, usable)
+        trigger = config.trigger_tokens or int(config.summarize_threshold * usable)
         self.trigger = min(trigger, self.limit)
         self._config = config
         self._model = model

@@ -7,6 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
+from celeriac._support.window_tables import PRICE_LISTS
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Usage
 
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from genai_prices.types import ModelInfo, ModelPrice
 
 _MILLION = 1_000_000
-_PRICE_LISTS = {"openai-responses": "openai", "gemini": "google", "bedrock": "aws"}
 # Models that cannot be self-hosted, so a gateway in front of one is billed at its maker's price.
 _CLOSED_MODEL = re.compile(r"(\w+/)?(gpt-\d|chatgpt|o\d|claude|gemini|grok)", re.I)
 
@@ -83,7 +83,7 @@ def _listing(provider: str, name: str, base_url: str | None) -> _Listing | None:
 
     searches: list[tuple[str, str | None, str | None]] = [(name, None, base_url)] if base_url else []
     if closed or not own_server:
-        searches.append((name, _PRICE_LISTS.get(provider, provider), None))
+        searches.append((name, PRICE_LISTS.get(provider, provider), None))
     if closed:
         searches.append((name.rpartition("/")[2], None, None))
     for reference, price_list, url in searches:
