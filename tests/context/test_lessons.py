@@ -46,6 +46,14 @@ def test_a_request_that_one_model_refused_may_go_to_another():
     assert session.request().messages[-1].text == words(1000)
 
 
+def test_a_run_that_ends_right_after_a_refusal_does_not_leave_it_to_the_next():
+    session = Session(window=100_000, tools=False, strategy="sliding-window", max_turns=500)
+    session.ask(words(1000))
+    session.refuse(session.request())
+    session.ask(words(2000))
+    assert session.request().messages[-1].text == words(2000)
+
+
 def test_a_reply_ends_the_refusal_so_that_the_run_may_grow_past_it():
     session, first = refused()
     session.report(session.request(), 0)
