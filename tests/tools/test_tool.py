@@ -12,11 +12,16 @@ import threading
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import pytest
+from celery import Celery
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from celeriac import Agent
 from celeriac._support.imports import import_object
 from celeriac.errors import ConfigError
+from celeriac.messages import ToolCall
 from celeriac.tools import ToolContext, ToolError, as_tools, render_result, tool
+from celeriac.tools.exact_numbers import EXACT, exact_arguments, parse_exactly
+from celeriac_tasks.runtime.agents import check_agent
 
 if TYPE_CHECKING:
     from fractions import Fraction
@@ -76,6 +81,116 @@ def test_sphinx_and_numpy_docstrings_describe_parameters_too(doc):
         "Find.",
         "Words.",
     )
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        "Args:\n    q: Words\n        to find.\n\nRaises:\n    KeyError: Never.",
+        "Keyword Args:\n    q (str): Words\n        to find.",
+        ":param q: Words\n    to find.\n:type q: str\n:raises KeyError: Never.",
+        "@param q: Words\n    to find.",
+        "Parameters\n----------\nq : str\n    Words\n    to find.",
+    ],
+)
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "Note:\n    It is slow.",
+        "Note: it is slow.",
+        "Never call it twice.\nIt costs money.",
+        "Returns:\n    Titles.\n\nAsk first.\n\nWarning:\n    It is slow.",
+        "Notes\n-----\nIt is slow.",
+        ".. note:: It is slow.",
+    ],
+)
+def test_all_of_a_docstring_but_its_parameters_and_exceptions_is_the_description(parameters, rest):
+    def find(q: str): ...
+
+    find.__doc__ = f"Find.\n\n{parameters}\n\n{rest}"
+    assert tool(find).description == f"Find.\n\n{rest}"
+    assert tool(find).parameters["properties"]["q"]["description"].split() == ["Words", "to", "find."]
+
+
+def test_a_note_among_the_parameters_is_kept_and_one_on_a_fixed_parameter_is_not():
+    def find(key: str, q: str):
+        """Find.
+
+        Args:
+            key: Ours.
+            q: Words.
+            Note: It is slow.
+        """
+
+    assert tool(functools.partial(find, "k")).description == "Find.\n\nNote: It is slow."
+
+
+def test_json_that_came_as_text_is_decoded_only_where_text_is_refused():
+    def shelve(tags: list[str], books: list[Book] | None = None, label: str | list[str] = ""):
+        return tags, books, label
+
+    book = json.dumps({"title": "[1]", "out": "2024-01-02"})
+    arguments = {"tags": '["a"]', "books": json.dumps([book]), "label": '["b"]'}
+    before = dict(arguments)
+    assert tool(shelve).bind(arguments, CONTEXT)() == (["a"], [Book.model_validate_json(book)], '["b"]')
+    assert arguments == before
+    for wrong in ("a", '["a"', "[1]"):
+        with pytest.raises(ToolError, match="tags"):
+            call(shelve, tags=wrong)
+
+
+def test_null_means_the_default_only_where_null_is_refused():
+    def page(q: str, size: int = 5, start: int = Field(1), end: int | None = 9):
+        return size, start, end
+
+    assert call(page, q="", size=None, start=None, end=None) == (5, 1, None)
+    with pytest.raises(ToolError, match="q: Input should be a valid string"):
+        call(page, q=None)
+
+
+def test_slips_are_mended_under_a_given_schema_too():
+    schema = {"properties": {"tags": {"type": "array"}, "size": {"type": "integer"}}}
+    raw = tool(lambda **arguments: arguments, name="raw", parameters=schema)
+    assert call(raw, tags='["a"]', size=None) == {"tags": ["a"]}
+
+
+class Line(BaseModel):
+    price: decimal.Decimal
+
+
+def test_a_decimal_gets_every_digit_and_other_types_a_plain_float():
+    def pay(amount: decimal.Decimal, lines: list[Line], rate: float):
+        return amount, lines[0].price, rate
+
+    def log(anything):
+        return anything
+
+    digits = "0.123456789012345678"
+    text = f'{{"amount": {digits}, "lines": "[{{\\"price\\": {digits}}}]", "rate": {digits}}}'
+    made = ToolCall("1", "pay", json.loads(text), extra={EXACT: text})
+    amount, price, rate = call(pay, **exact_arguments(made))
+    assert (str(amount), str(price), rate, type(rate)) == (digits, digits, float(digits), float)
+    assert type(call(log, anything=parse_exactly(digits))) is float
+
+
+@pytest.mark.parametrize("setting", ["hooks", "on_finish"])
+def test_a_hook_that_cannot_take_its_argument_is_refused_at_load(setting):
+    app = Celery(set_as_current=False, broker="memory://")
+
+    def load(hook):
+        check_agent(Agent(id="a", model="openai:gpt-4o", **{setting: [hook] if setting == "hooks" else hook}))
+
+    def two(event, database): ...
+
+    @functools.wraps(two)
+    def supplied(event): ...
+
+    for wrong in (lambda: 1, two, lambda *, event: 1, app.task(two, shared=False)):
+        with pytest.raises(ConfigError, match="must take one argument"):
+            load(wrong)
+    bound_task = app.task(two, name="bound", bind=True, shared=False)
+    for right in (print, [].append, lambda *all: 1, supplied, functools.partial(two, database=1), bound_task):
+        load(right)
 
 
 def test_a_decorated_function_stays_callable_and_options_have_defaults():

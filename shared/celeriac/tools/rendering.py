@@ -17,8 +17,8 @@ import orjson
 
 from celeriac._support.awaiting import wait
 from celeriac._support.bounds import MAX_TOOL_OUTPUT_CHARS
-from celeriac._support.media import media_type_of
 from celeriac.attachments import Attachment
+from celeriac.attachments.formats import media_type_of
 from celeriac.tools.context import ToolError
 from celeriac.tools.libraries import opener_for
 

@@ -10,16 +10,27 @@ from collections.abc import Callable, Iterable
 from inspect import Parameter
 from typing import Annotated, Any
 
-import docstring_parser
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 from celeriac.errors import ConfigError
 from celeriac.tools.context import ToolContext, ToolError
+from celeriac.tools.docstrings import read_docstring
+from celeriac.tools.exact_numbers import has_long_number
+from celeriac.tools.slips import Path, mended
 
 _PROBLEMS_SHOWN = 5
 _PROBLEM_CHARS = 300
+# Decoding one value may bring another slip to light inside it.
+_MENDING_ROUNDS = 3
+
+
+class _InvalidError(Exception):
+    """The arguments do not fit. Each problem has the path of a value, and what is wrong with it."""
+
+    def __init__(self, problems: list[tuple[Path, str]]) -> None:
+        self.problems = problems
 
 
 class Signature:
@@ -31,8 +42,9 @@ class Signature:
             source, self._fixed = _unwrap(function)
             if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
                 raise ConfigError("it must return its result, not yield it")
-            self.description, notes = _read_docstring(source)
             every = inspect.signature(function).parameters.values()
+            names = {item.name for item in every} | _names_in(source)
+            self.description, notes = read_docstring(_docstring(source), names)
             self._open = any(item.kind is Parameter.VAR_KEYWORD for item in every)
             self._named = [
                 item.replace(annotation=_resolve(item, source, strict=schema is None))
@@ -54,13 +66,26 @@ class Signature:
         if taken := arguments.keys() & (self._contexts | self._fixed):
             raise self._refusal(f"{name}: no such argument" for name in sorted(taken))
         try:
-            values = self._validate(arguments) | dict.fromkeys(self._contexts, context)
+            values = self._validate_mending(arguments) | dict.fromkeys(self._contexts, context)
         except ToolError:
             raise
         except Exception as error:  # The user's own validators run here too.
             raise self._refusal([f"{type(error).__name__}: {error}"]) from error
         by_position = [item for item in self._named if item.kind is Parameter.POSITIONAL_ONLY]
         return [values.pop(item.name, item.default) for item in by_position], values
+
+    def _validate_mending(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        optional = self.schema["properties"].keys() - self.schema.get("required", ())
+        for _ in range(1 + _MENDING_ROUNDS):
+            try:
+                return self._validate(arguments)
+            except _InvalidError as error:
+                problems = error.problems
+            better = mended(arguments, (path for path, _ in problems), optional)
+            if better == arguments:
+                break
+            arguments = better
+        raise self._refusal(_problem(path, message) for path, message in problems)
 
     def _derive(self, notes: dict[str, str]) -> dict[str, Any]:
         if self._visible and self._visible[0].name == "self" and self._visible[0].annotation is Any:
@@ -74,22 +99,19 @@ class Signature:
             ) from error
         for name, note in notes.items():
             schema["properties"].get(name, {}).setdefault("description", note)
+        self._takes_decimals = _mentions_decimal(self._model.__pydantic_core_schema__)
         self._validate = self._with_pydantic
         return schema
 
     def _with_pydantic(self, arguments: dict[str, Any]) -> dict[str, Any]:
         try:
-            try:
-                # As JSON, so that strict types still take a date as text and a tuple as an array.
-                parsed = self._model.model_validate_json(json.dumps(arguments, ensure_ascii=False).encode())
-            except (UnicodeEncodeError, TypeError):
-                parsed = self._model.model_validate(arguments)
+            parsed = self._parse(arguments)
         except ValidationError as error:
-            raise self._refusal(
-                _problem(
-                    item["loc"], item["msg"].replace("Extra inputs are not permitted", "no such argument")
-                )
-                for item in error.errors(include_url=False)
+            raise _InvalidError(
+                [
+                    (item["loc"], item["msg"].replace("Extra inputs are not permitted", "no such argument"))
+                    for item in error.errors(include_url=False)
+                ]
             ) from None
         values = dict(parsed.model_extra or {})
         for key, item in zip(self._model.model_fields, self._visible, strict=True):
@@ -97,6 +119,16 @@ class Signature:
             if key in parsed.model_fields_set or not _has_plain_default(item):
                 values[item.name] = getattr(parsed, key)
         return values
+
+    def _parse(self, arguments: dict[str, Any]) -> BaseModel:
+        if self._takes_decimals and has_long_number(arguments):
+            # Pydantic's own JSON parser would round it.
+            return self._model.model_validate(arguments, strict=False)
+        try:
+            # As JSON, so that strict types still take a date as text and a tuple as an array.
+            return self._model.model_validate_json(json.dumps(arguments, ensure_ascii=False).encode())
+        except (UnicodeEncodeError, TypeError):
+            return self._model.model_validate(arguments)
 
     def _adopt(self, given: dict[str, Any]) -> dict[str, Any]:
         import jsonschema
@@ -122,24 +154,24 @@ class Signature:
         from referencing.exceptions import Unresolvable
 
         try:
-            problems = [_problem(e.absolute_path, e.message) for e in self._validator.iter_errors(arguments)]
+            errors = list(self._validator.iter_errors(arguments))
         except Unresolvable as error:
             raise ToolError(
                 f"{self._name} cannot be used: its schema has a broken $ref {error.ref!r}"
             ) from None
-        if not problems:
-            names = {item.name for item in self._visible}
-            problems = [
-                f"{key}: no such argument" for key in arguments if not self._open and key not in names
-            ]
-            problems += [
-                f"{item.name}: Field required"
-                for item in self._visible
-                if item.default is Parameter.empty and item.name not in arguments
-            ]
+        if errors:
+            raise _InvalidError([(error.absolute_path, error.message) for error in errors])
+        names = {item.name for item in self._visible}
+        problems = [f"{key}: no such argument" for key in arguments if not self._open and key not in names]
+        problems += [
+            f"{item.name}: Field required"
+            for item in self._visible
+            if item.default is Parameter.empty and item.name not in arguments
+        ]
         if problems:
             raise self._refusal(problems)
-        return dict(arguments)
+        # Such a function gets JSON's own types, and nothing derived from them.
+        return dict(json.loads(json.dumps(arguments)) if has_long_number(arguments) else arguments)
 
     def _refusal(self, found: Iterable[str]) -> ToolError:
         problems = list(found)
@@ -247,26 +279,23 @@ def _is_context(annotation: Any) -> bool:
     return annotation is ToolContext
 
 
-def _read_docstring(source: Any) -> tuple[str, dict[str, str]]:
-    """The description, and a note for each documented parameter."""
+def _docstring(source: Any) -> str:
     if not inspect.isroutine(source) and type(source).__call__.__doc__:
         source = type(source).__call__
-    text = inspect.getdoc(source) or ""
-    try:
-        parsed = docstring_parser.parse(text)
-    except Exception:  # Free-form text can trip any of its parsers, and is still a good description.
-        return text, {}
-    notes = {item.arg_name: item.description for item in parsed.params if item.description}
-    if not notes:
-        return text, {}
-    # What it returns, and any notes or examples, help the model too.
-    rest = [
-        f"{item.args[0].replace('_', ' ').capitalize()}: {item.description}"
-        for item in parsed.meta
-        if item.description
-        and not isinstance(item, docstring_parser.DocstringParam | docstring_parser.DocstringRaises)
-    ]
-    return "\n\n".join(part.strip() for part in (parsed.description, *rest) if part), notes
+    return inspect.getdoc(source) or ""
+
+
+def _names_in(source: Any) -> set[str]:
+    """Its parameters as a docstring may write them, with those that a partial has fixed."""
+    with contextlib.suppress(TypeError, ValueError):
+        return {stars + name for name in inspect.signature(source).parameters for stars in ("", "*", "**")}
+    return set()
+
+
+def _mentions_decimal(core_schema: Any) -> bool:
+    if isinstance(core_schema, dict):
+        return core_schema.get("type") == "decimal" or _mentions_decimal(list(core_schema.values()))
+    return isinstance(core_schema, list | tuple) and any(map(_mentions_decimal, core_schema))
 
 
 def _problem(path: Iterable[str | int], message: str) -> str:

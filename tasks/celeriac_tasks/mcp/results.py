@@ -5,8 +5,8 @@ import json
 from contextlib import suppress
 from typing import Any
 
-from celeriac._support.media import media_type_of
 from celeriac.attachments import Attachment
+from celeriac.attachments.formats import media_type_of
 from celeriac.tools.rendering import Output, binary_note, render_result
 
 

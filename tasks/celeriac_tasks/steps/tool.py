@@ -19,6 +19,7 @@ from celeriac.store.runs import RunOps
 from celeriac.store.steps import ToolStep
 from celeriac.tokens import json_text
 from celeriac.tools import Deferred, Tool, ToolContext, ToolError
+from celeriac.tools.exact_numbers import exact_arguments
 from celeriac.tools.rendering import Output, render
 from celeriac_tasks.context.outputs import cap_output
 from celeriac_tasks.mcp.tools import McpUnavailableError
@@ -51,7 +52,7 @@ def run(job: Job[ToolStep]) -> None:
         if _is_left_to_another_worker(job):
             return None
         tool = _find(job, step.call)
-        function = tool.bind(step.call.arguments, context)
+        function = tool.bind(step.call.arguments if step.edited else exact_arguments(step.call), context)
         if isinstance(tool, delegation.DelegateTool):
             return _delegate(job, function())
         _confirm(job, tool)
