@@ -113,12 +113,12 @@ def test_objects_are_checked_and_described_by_name_with_no_secret():
 def test_a_provider_class_serves_the_model_and_the_bare_names_beside_it():
     class Local:
         def __init__(self, model):
-            self.complete = lambda: model.name
+            self.name, self.complete = model.name, print
 
     for settings in ({"provider": Local, "model": "big"}, {"model": {"provider": Local, "name": "big"}}):
         agent = make(**settings, fallback_models="spare", context={"summary": {"model": "small"}})
         models = (agent.model, *agent.fallback_models, agent.summary_model, make(model=agent.model).model)
-        assert [create_provider(model).complete() for model in models] == ["big", "spare", "small", "big"]
+        assert [create_provider(model).name for model in models] == ["big", "spare", "small", "big"]
         assert describe(agent)["model"]["provider"].endswith(".Local")
 
 

@@ -59,9 +59,9 @@ def _unique(ids, pattern):
 def _chat(body, provider):
     from openai.types.chat import completion_create_params
 
-    additions = {"deepseek": "reasoning_content", "openrouter": "reasoning_details"}
+    additions = () if provider == "mistral" else ("reasoning_content", "reasoning", "reasoning_details")
     messages = body["messages"]
-    usual = [{key: m[key] for key in m if key != additions.get(provider)} for m in messages]
+    usual = [{key: m[key] for key in m if key not in additions} for m in messages]
     _typed(body | {"messages": usual}, completion_create_params, "CompletionCreateParams")
     waiting = []
     for message in messages:
@@ -70,7 +70,7 @@ def _chat(body, provider):
             continue
         assert not waiting
         waiting = [call["id"] for call in message.get("tool_calls", ())]
-        assert waiting or message["content"].strip()
+        assert waiting or isinstance(message["content"], list) or message["content"].strip()
     assert not waiting
     calls = [call for message in messages for call in message.get("tool_calls", ())]
     _unique([call["id"] for call in calls], r"[a-zA-Z0-9]{9}" if provider == "mistral" else r".{1,40}")

@@ -84,7 +84,7 @@ def test_foreign_block_is_dropped_or_becomes_text(wire, provider, as_text):
 
 @both_modes
 @pytest.mark.parametrize("provider", NEVER)
-def test_chat_server_never_gets_its_own_block_natively(wire, provider, as_text):
+def test_chat_server_gets_no_block_natively_whose_field_is_unknown(wire, provider, as_text):
     body = sent(wire, provider, Reasoning("Hmm.", provider, SIGNATURE), as_text)
     assert fate(body) == ("text" if as_text else "dropped")
 

@@ -23,6 +23,15 @@ PROVIDERS = (
     "groq",
     "openrouter",
     "ollama",
+    "xai",
+    "together",
+    "fireworks",
+    "cerebras",
+    "deepinfra",
+    "dashscope",
+    "moonshot",
+    "minimax",
+    "zai",
 )
 # Far above any real setting, and still exact in Redis's Lua and as milliseconds.
 _LARGEST = 10**12

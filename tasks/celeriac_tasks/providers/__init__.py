@@ -4,21 +4,31 @@ from celeriac._support.imports import resolve
 from celeriac.config.models import ModelConfig
 from celeriac.errors import ConfigError
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, Provider, ProviderError
+from celeriac_tasks.providers.checked import CheckedProvider
 
 __all__ = ["ModelReply", "ModelRequest", "Provider", "ProviderError", "create_provider"]
 
 _ADAPTERS = {
-    "openai": "openai_chat:OpenAIChat",
+    "openai": "openai_routing:OpenAI",
     "openai-responses": "openai_responses:OpenAIResponses",
     "anthropic": "anthropic:Anthropic",
     "gemini": "gemini:Gemini",
     "bedrock": "bedrock:Bedrock",
-    "azure": "presets:Azure",
+    "azure": "azure:Azure",
     "deepseek": "presets:DeepSeek",
     "groq": "presets:Groq",
     "mistral": "presets:Mistral",
     "ollama": "presets:Ollama",
     "openrouter": "presets:OpenRouter",
+    "xai": "presets:XAI",
+    "together": "presets:Together",
+    "fireworks": "presets:Fireworks",
+    "cerebras": "presets:Cerebras",
+    "deepinfra": "presets:DeepInfra",
+    "dashscope": "presets:DashScope",
+    "moonshot": "presets:Moonshot",
+    "minimax": "presets:MiniMax",
+    "zai": "presets:ZAI",
 }
 
 
@@ -36,4 +46,4 @@ def create_provider(model: ModelConfig) -> Provider:
         ) from error
     if not callable(getattr(provider, "complete", None)):
         raise ConfigError(f"provider {model.provider} has no method complete(request, on_text)")
-    return provider
+    return provider if built_in else CheckedProvider(provider, model.provider)

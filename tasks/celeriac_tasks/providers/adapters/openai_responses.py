@@ -6,26 +6,24 @@ from typing import Any
 
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Message, Reasoning, Usage
+from celeriac_tasks.providers.adapters.openai_base import PDF, OpenAIAdapter, data_url, pdf_name
 from celeriac_tasks.providers.base import ModelRequest, ProviderError
-from celeriac_tasks.providers.wire.adapter import HttpAdapter
 from celeriac_tasks.providers.wire.calls import WORD_ID, WireIds
 from celeriac_tasks.providers.wire.dialogue import CallPiece, Piece, TextPiece, fits, pieces_of, stored_layout
 from celeriac_tasks.providers.wire.failures import rejection
-from celeriac_tasks.providers.wire.jsonio import Json, dumps, merge, without
-from celeriac_tasks.providers.wire.reader import Kind, ReplyReader, tokens
+from celeriac_tasks.providers.wire.jsonio import Json, dumps, merge
+from celeriac_tasks.providers.wire.reader import Kind, Part, ReplyReader, tokens
 from celeriac_tasks.providers.wire.reasoning import Carrier, without_signed
 from celeriac_tasks.providers.wire.schemas import object_schema
 
 _BREAK = "\n\n"
 _SMALLEST_LIMIT = 16
+_CUT_OFF = ("max_output_tokens", "max_tokens", "length")
 _KINDS: dict[str, Kind] = {"message": "text", "reasoning": "reasoning", "function_call": "call"}
 
 
-class OpenAIResponses(HttpAdapter):
+class OpenAIResponses(OpenAIAdapter):
     name = "openai-responses"
-    default_url = "https://api.openai.com/v1"
-    key_variables = ("OPENAI_API_KEY",)
-    serves_without_key = True
 
     def __init__(self, model: ModelConfig) -> None:
         super().__init__(model)
@@ -34,12 +32,23 @@ class OpenAIResponses(HttpAdapter):
             if key in self.options:
                 self.options.setdefault("max_output_tokens", self.options.pop(key))
 
+    def base_url(self) -> str:
+        return re.sub(r"/chat/completions/?(?=\?|$)", "", super().base_url())
+
+    def model_name(self) -> str:
+        """What the request calls the model."""
+        return self.model.name
+
+    def has_own_format(self) -> bool:
+        text = self.options.get("text", {})
+        return not isinstance(text, dict) or "format" in text
+
     def path(self, base: str) -> str:
         return "/responses"
 
     def prepare(self, request: ModelRequest) -> tuple[Json, ReplyReader]:
         body: Json = {
-            "model": self.model.name,
+            "model": self.model_name(),
             "input": self._input(request),
             "stream": self.streams,
             "store": False,
@@ -58,11 +67,10 @@ class OpenAIResponses(HttpAdapter):
             }
             for tool in request.tools
         ]
-        body = merge(body, self.options)
-        if not request.tools:
-            body = without(body, "tools", "tool_choice", "parallel_tool_calls", "max_tool_calls")
-        elif not request.allow_tools:
-            body["tool_choice"] = "none"
+        answer_format = self.answer_format(request)
+        if answer_format or self.options.get("text"):
+            body["text"] = {"format": {"type": "json_schema", **answer_format}} if answer_format else {}
+        body = self.with_tool_rules(merge(body, self.options), request)
         if request.max_tokens is not None:
             body["max_output_tokens"] = max(request.max_tokens, _SMALLEST_LIMIT)
         # Only the service that encrypted a block can read it.
@@ -83,9 +91,11 @@ class OpenAIResponses(HttpAdapter):
                 items += self._assistant_items(message, ids, carrier)
             elif message.role == "tool":
                 call_id = ids.of_result(message)
-                items.append({"type": "function_call_output", "call_id": call_id, "output": message.text})
+                items.append(
+                    {"type": "function_call_output", "call_id": call_id, "output": _content(message)}
+                )
             else:
-                items.append({"role": message.role, "content": message.text})
+                items.append({"role": message.role, "content": _content(message)})
         return items
 
     def _assistant_items(self, message: Message, ids: WireIds, carrier: Carrier) -> list[Json]:
@@ -101,6 +111,19 @@ class OpenAIResponses(HttpAdapter):
         while pieces and isinstance(pieces[-1], Reasoning):
             pieces.pop()
         return [_item(piece, with_id=bool(native)) for piece in pieces]
+
+
+def _content(message: Message) -> str | list[Json]:
+    if not message.attachments:
+        return message.text
+    parts: list[Json] = [{"type": "input_text", "text": message.text}] if message.text.strip() else []
+    for attachment in message.attachments:
+        url = data_url(attachment)
+        if attachment.media_type == PDF:
+            parts.append({"type": "input_file", "filename": pdf_name(attachment), "file_data": url})
+        else:
+            parts.append({"type": "input_image", "image_url": url, "detail": "auto"})
+    return parts
 
 
 def _item(piece: Piece, with_id: bool) -> Json:
@@ -136,6 +159,7 @@ class _ResponseReader(ReplyReader):
         self._limit = limit
         self._refused = False
         self._has_text = False
+        self._call_keys: dict[tuple[str, str], Hashable] = {}
         self._streamed: set[Kind] = set()
         """Kinds of item that came in events, and so are not read again from the final response."""
 
@@ -143,13 +167,16 @@ class _ResponseReader(ReplyReader):
         status = body.get("status") or "completed"
         if body.get("error"):
             raise rejection(body["error"])
-        if status in ("failed", "cancelled", "queued", "in_progress"):
+        if status not in ("completed", "complete", "incomplete"):
             raise ProviderError("transient", f"the response ended with the status {status}")
         for index, item in enumerate(body["output"] if not self.parts else body.get("output") or ()):
             if _KINDS.get(item["type"]) not in self._streamed:
                 self._read_item(index, item)
         self._read_usage(body.get("usage"))
-        filtered = (body.get("incomplete_details") or {}).get("reason") == "content_filter"
+        reason = (body.get("incomplete_details") or {}).get("reason")
+        filtered = reason == "content_filter"
+        if status == "incomplete" and reason and not filtered and reason not in _CUT_OFF:
+            raise ProviderError("transient", f"the response is incomplete ({reason[:100]})", source="reply")
         # llama.cpp calls a reply completed even when the limit ended it.
         cut = status == "incomplete" or 0 < self._limit == self.usage.output_tokens
         self.finish = "refusal" if filtered or self._refused else "length" if cut else "stop"
@@ -188,7 +215,7 @@ class _ResponseReader(ReplyReader):
                     key, "".join(piece.get("text") or piece.get("refusal", "") for piece in content)
                 )
         elif item["type"] == "function_call":
-            part = self.write_call(key, item.get("call_id"), item["name"], item.get("arguments"))
+            part = self._read_call(key, item)
         elif item["type"] == "reasoning":
             summary = [piece["text"] for piece in item.get("summary") or ()]
             text = _BREAK.join(summary or [piece["text"] for piece in content])
@@ -197,6 +224,17 @@ class _ResponseReader(ReplyReader):
         else:
             return
         self.annotate(part, item, "id", "phase")
+
+    def _read_call(self, key: Hashable, item: Json) -> Part:
+        """An item that comes again, at its own index or at another, replaces itself."""
+        if item.get("id") and item.get("call_id"):
+            first = self._call_keys.setdefault((item["id"], item["call_id"]), key)
+            if first != key and self.write(first, "call").text in (item.get("arguments"), "", "{}"):
+                self.parts.pop(("call", key), None)
+                key = first
+        if key is not None:
+            self.write(key, "call").data.clear()
+        return self.write_call(key, item.get("call_id"), item["name"], item.get("arguments"))
 
     def _read_usage(self, usage: Any) -> None:
         self.usage = Usage(

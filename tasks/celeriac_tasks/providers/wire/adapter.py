@@ -23,7 +23,7 @@ from celeriac_tasks.providers.wire.reader import ReplyReader
 
 _SECRET_HEADER = re.compile(r"auth|key|token|secret|cookie|password|credential|signature", re.I)
 _HEADERS = {"content-type": "application/json", "accept-encoding": "identity", "user-agent": "celeriac"}
-_MAX_AMENDMENTS = 3
+_MAX_AMENDMENTS = 5
 _WRONG_SHAPE = (AttributeError, LookupError, TypeError, ValueError, RecursionError)
 
 
@@ -57,6 +57,10 @@ class HttpAdapter:
 
     def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
         """A request to send at once in place of a rejected one, where the complaint shows the cure."""
+        return None
+
+    def amend_further(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
+        """Like `amend`, for a complaint that came again after its cure."""
         return None
 
     def base_url(self) -> str:
@@ -95,23 +99,25 @@ class HttpAdapter:
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         try:
-            return self._negotiate(request, on_text)
+            return self.negotiate(request, on_text)
         except ProviderError as error:
             failure = error
         except httpx.TransportError as error:
             failure = self._unreachable(error)
         # Raised out here, so that no traceback chains the unredacted original.
-        text = f"{self.name}:{self.model.name}: {failure}"
+        text = f"{self.model.provider}:{self.model.name}: {failure}"
         if isinstance(failure, Rejection) and failure.about_key:
             text += f" (check {self.key_hint()})"
         raise ProviderError(failure.kind, redact(text), failure.retry_after, source=failure.source)
 
-    def _negotiate(self, request: ModelRequest, on_text: OnText) -> ModelReply:
+    def negotiate(self, request: ModelRequest, on_text: OnText) -> ModelReply:
+        """Send the request, and amend it for as long as the complaints have a cure."""
         complaints: list[str] = []
         while isinstance(outcome := self._exchange(request, on_text), Rejection):
             complaint = str(outcome)
-            hopeless = outcome.about_key or complaint in complaints or len(complaints) == _MAX_AMENDMENTS
-            amended = None if hopeless else self.amend(request, complaint)
+            hopeless = outcome.about_key or len(complaints) == _MAX_AMENDMENTS
+            amend = self.amend_further if complaint in complaints else self.amend
+            amended = None if hopeless else amend(request, complaint)
             if amended is None:
                 raise outcome
             request = amended
