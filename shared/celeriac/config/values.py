@@ -17,6 +17,8 @@ PROVIDERS = (
     "azure",
     "anthropic",
     "gemini",
+    "vertex",
+    "anthropic-vertex",
     "deepseek",
     "bedrock",
     "mistral",

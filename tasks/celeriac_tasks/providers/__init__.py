@@ -13,6 +13,8 @@ _ADAPTERS = {
     "openai-responses": "openai_responses:OpenAIResponses",
     "anthropic": "anthropic:Anthropic",
     "gemini": "gemini:Gemini",
+    "vertex": "vertex:Vertex",
+    "anthropic-vertex": "vertex:AnthropicVertex",
     "bedrock": "bedrock:Bedrock",
     "azure": "azure:Azure",
     "deepseek": "presets:DeepSeek",

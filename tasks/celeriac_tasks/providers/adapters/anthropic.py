@@ -40,14 +40,11 @@ _REFUSED_BLOCK = re.compile(
 class Anthropic(BlockAdapter):
     name = "anthropic"
     default_url = "https://api.anthropic.com"
-    key_variables = ("ANTHROPIC_API_KEY",)
+    key_variables: ClassVar[tuple[str, ...]] = ("ANTHROPIC_API_KEY",)
     key_header = "x-api-key"
     serves_without_key = True
     fixed_headers: ClassVar[dict[str, str]] = {"anthropic-version": "2023-06-01"}
-    # Three quarters of the limits on base64: 10 MB for an image, and most of 32 MB for a request.
-    attachment_limits = media.AttachmentLimits(
-        image_size=media.MEGABYTE * 30 // 4, total_size=23 * media.MEGABYTE
-    )
+    attachment_limits = media.AttachmentLimits(image_size=media.MEGABYTE * 30 // 4)  # 10 MB in base64.
 
     def path(self, base: str) -> str:
         return "/messages" if base.endswith(("/v1", "/v1/messages")) else "/v1/messages"

@@ -67,9 +67,7 @@ _USUAL_REPLY = 16_384
 _STATED_LIMIT = re.compile(r"maximum tokens you requested exceeds the model limit of ([1-9]\d*)")
 _WITHOUT_SCHEMAS = re.compile(r"claude|meta\.|amazon\.(titan|nova-[a-z])|cohere\.|ai21\.")
 _LONG_PDFS = re.compile(r"amazon\.nova|claude-[a-z]+-[4-9]")
-_ATTACHMENT_LIMITS = media.AttachmentLimits(
-    image_size=media.MEGABYTE * 15 // 4, document_size=media.MEGABYTE * 9 // 2, images=20, documents=5
-)
+_ATTACHMENT_LIMITS = media.AttachmentLimits(image_size=media.MEGABYTE * 15 // 4, images=20, documents=5)
 
 
 class Bedrock(BlockAdapter):
@@ -84,8 +82,8 @@ class Bedrock(BlockAdapter):
         self.bridged = bool(re.search(r"meta\.|mistral\.", model.name))
         self._stated_limit: int | None = None
         self.attachment_limits = _ATTACHMENT_LIMITS
-        if _LONG_PDFS.search(model.name):
-            self.attachment_limits = replace(_ATTACHMENT_LIMITS, document_size=_ATTACHMENT_LIMITS.total_size)
+        if not _LONG_PDFS.search(model.name):
+            self.attachment_limits = replace(_ATTACHMENT_LIMITS, document_size=media.MEGABYTE * 9 // 2)
         options = moved(
             self.options, "inferenceConfig", _INFERENCE | {key: key for key in _INFERENCE.values()}
         )

@@ -1,7 +1,7 @@
 """Google's Gemini API (generateContent)."""
 
 import re
-from typing import Any
+from typing import Any, ClassVar
 from urllib.parse import quote
 
 from celeriac._support.bounds import MAX_CALLS_PER_TURN
@@ -65,7 +65,7 @@ _THIRD_GENERATION = re.compile(r"gemini-([3-9]|[1-9]\d)\b")
 class Gemini(BlockAdapter):
     name = "gemini"
     default_url = "https://generativelanguage.googleapis.com"
-    key_variables = ("GEMINI_API_KEY", "GOOGLE_API_KEY")
+    key_variables: ClassVar[tuple[str, ...]] = ("GEMINI_API_KEY", "GOOGLE_API_KEY")
     key_header = "x-goog-api-key"
     media_types = (*_NESTED_TYPES, "image/heic", "image/heif")
     schema_subset = answer_schemas.GEMINI

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Message
-from celeriac_tasks.providers.base import ModelRequest, ProviderError
+from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText, ProviderError
 from celeriac_tasks.providers.wire import answer_schemas, media
 from celeriac_tasks.providers.wire.adapter import HttpAdapter
 from celeriac_tasks.providers.wire.jsonio import Json, dumps
@@ -65,6 +65,17 @@ class BlockAdapter(HttpAdapter):
         opening = Message("user", request.instructions)
         return replace(request, instructions="", messages=[opening, *request.messages])
 
+    def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
+        """Make one attempt. A refusal in unknown words may be about the schema, so try without that."""
+        try:
+            return super().complete(request, on_text)
+        except ProviderError as error:
+            if error.source != "unexplained" or not self.answer_schema(request):
+                raise
+        reply = super().complete(replace(request, output_schema=None), on_text)
+        self._refused_schemas.add(_schema_key(request))
+        return reply
+
     def amend(self, request: ModelRequest, complaint: str) -> ModelRequest | None:
         if _NEEDS_BRIDGE.search(complaint):
             self.bridged = True
@@ -75,12 +86,8 @@ class BlockAdapter(HttpAdapter):
             self._takes_system = False
             return request
         if request.output_schema is not None and _REFUSED_SCHEMA.search(complaint):
-            # Another thread may have learnt it since this request left.
-            if self.answer_schema(request) or _schema_key(request) in self._refused_schemas:
-                self._refused_schemas.add(_schema_key(request))
-                return replace(request, output_schema=None)
-        elif media.is_refused(request, complaint):
-            raise ProviderError("fatal", complaint, source="attachment")
+            self._refused_schemas.add(_schema_key(request))
+            return replace(request, output_schema=None)
         return None
 
 

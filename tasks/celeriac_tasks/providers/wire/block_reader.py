@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from celeriac_tasks.providers.base import Finish, ModelReply, ProviderError
 from celeriac_tasks.providers.wire.dialogue import HOSTED, PAUSED
-from celeriac_tasks.providers.wire.jsonio import Json, deeper_than, dumps
+from celeriac_tasks.providers.wire.jsonio import Json, deeper_than, dumps, loads
 from celeriac_tasks.providers.wire.reader import Part, ReplyReader
 
 Stop = Finish | Literal["overflow", "unusable"]
@@ -90,10 +90,19 @@ class BlockReader(ReplyReader):
             arguments = _mended(fragments)
             part.data = bytearray(arguments.encode(errors="surrogatepass"))
             earlier = seen.setdefault((part.id, part.name), set())
-            if part.id and earlier and (arguments in earlier or arguments == "{}"):
+            compact = _compact(arguments)
+            if part.id and earlier and (compact in earlier or compact == "{}"):
                 del self.parts["call", number]
-            earlier.add(arguments)
+            earlier.add(compact)
         self._fragments = []
+
+
+def _compact(arguments: str) -> str:
+    """One spelling for equal arguments."""
+    try:
+        return json.dumps(loads(arguments), sort_keys=True)
+    except (ValueError, RecursionError):
+        return arguments
 
 
 def _is_unfinished(call: Part) -> bool:

@@ -232,4 +232,4 @@ def sendable(request: ModelRequest) -> Sequence[Message]:
 
 def _without_calls(messages: Sequence[Message]) -> Iterator[Message]:
     for plain, original in zip(as_plain_text(messages), messages, strict=True):
-        yield replace(plain, reasoning=original.reasoning, attachments=original.attachments)
+        yield replace(plain, reasoning=original.reasoning)

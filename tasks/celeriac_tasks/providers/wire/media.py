@@ -1,7 +1,6 @@
 """Images and PDFs on the wire: their encoding, and each API's limits on them."""
 
 import base64
-import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -13,11 +12,6 @@ USUAL_TYPES = ("image/png", "image/jpeg", "image/gif", "image/webp", PDF)
 MEGABYTE = 1024 * 1024
 
 _UNLIMITED = 2**40
-_ABOUT_ATTACHMENTS = re.compile(
-    r"\bimages?\b|image_|\bdocuments?\b|documentblock|\bpdfs?\b|media.?type|inline.?data"
-    r"|unsupported mime|\bvision\b|multi.?modal|modalit|payload size",
-    re.I,
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,10 +22,9 @@ class AttachmentLimits:
     document_size: int = _UNLIMITED
     images: int = _UNLIMITED
     documents: int = _UNLIMITED
-    total_size: int = _UNLIMITED
 
     def broken_by(self, attachment: Attachment, taken: Counter[str]) -> str | None:
-        """The limit that keeps this attachment out of a request that has `taken` so much already."""
+        """The limit that keeps this attachment out of a request that has `taken` so many of each kind."""
         kind, size = _kind(attachment), len(attachment.data)
         largest = self.document_size if kind == "document" else self.image_size
         most = self.documents if kind == "document" else self.images
@@ -39,20 +32,12 @@ class AttachmentLimits:
             return f"{largest:,} bytes for each {kind}"
         if taken[kind] >= most:
             return f"{most} {kind}s in a request"
-        if taken["bytes"] + size > self.total_size:
-            return f"{self.total_size:,} bytes of attachments in a request"
         return None
 
 
 def encoded(attachment: Attachment) -> str:
     """The attachment's data in base64."""
     return base64.b64encode(attachment.data).decode()
-
-
-def is_refused(request: ModelRequest, complaint: str) -> bool:
-    """Whether a server's complaint is about this request's attachments."""
-    has_any = any(message.attachments for message in request.messages)
-    return has_any and bool(_ABOUT_ATTACHMENTS.search(complaint))
 
 
 def within_limits(request: ModelRequest, limits: AttachmentLimits) -> ModelRequest:
@@ -72,7 +57,7 @@ def within_limits(request: ModelRequest, limits: AttachmentLimits) -> ModelReque
             limit = limits.broken_by(attachment, taken)
             if limit is None:
                 kept.append(attachment)
-                taken.update({_kind(attachment): 1, "bytes": len(attachment.data)})
+                taken[_kind(attachment)] += 1
             elif is_old:
                 notes.append(f"[{name} is left out: the limit is {limit}]")
             else:
