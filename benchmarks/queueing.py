@@ -120,12 +120,12 @@ def microseconds(lab, call, times=50):
     with Redis.from_url(lab.env["CELERIAC_REDIS_URL"], protocol=2) as redis:
         call()
         rounds = []
-        for _ in range(5):
+        for _ in range(9):
             before = spent()
             for _ in range(times):
                 call()
             rounds.append((spent() - before) / times)
-    return statistics.median(rounds)
+    return min(rounds)  # Other programs can only add to it.
 
 
 def fill(client: Client, count):
