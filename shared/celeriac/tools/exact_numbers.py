@@ -22,7 +22,7 @@ class LongNumber(float):
 
 def parse_exactly(text: str) -> Any:
     """As `json.loads`, with a `LongNumber` for each number that would be rounded."""
-    return json.loads(text, parse_float=_number)
+    return json.loads(text, parse_float=_number, strict=False)  # Models leave line breaks unescaped.
 
 
 def has_long_number(data: Any) -> bool:
