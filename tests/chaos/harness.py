@@ -1,6 +1,7 @@
 """Runs jobs on real workers while faults are injected, then checks every promise."""
 
 import contextlib
+import math
 import threading
 import time
 from collections import Counter, deque
@@ -71,7 +72,7 @@ def run_chaos(
             play.phase(saboteur, upgrades, basic)
             play.phase(saboteur, saboteur.schedule(kinds, fault_count), runs)
             saboteur.wait_for_pauses()
-            _wait(lambda: play.has_failed or _has_settled(users, lab.client))
+            _settle(play, users, lab.client)
         lab.open_gate(ALL_ENDED)
         _wait(lambda: not fleet.troubles() and not _has_finishes(server, lab.namespace))
 
@@ -148,9 +149,18 @@ def _wait(condition, seconds=_SECONDS_TO_SETTLE):
         time.sleep(0.3)
 
 
-def _has_settled(users, client):
-    users.cancel_the_metered()
-    return users.done and all(info.status in FINAL_STATUSES for info in client.runs(100_000))
+def _settle(play, users, client):
+    """Waits for every run to end, for as long as some do. A busy machine may have left many."""
+    most, deadline = -1, math.inf
+    while not play.has_failed and time.monotonic() < deadline:
+        users.cancel_the_metered()
+        is_done = users.done
+        ended = [info.status in FINAL_STATUSES for info in client.runs(100_000)]
+        if is_done and all(ended):
+            return
+        if sum(ended) > most:
+            most, deadline = sum(ended), time.monotonic() + _SECONDS_TO_SETTLE
+        time.sleep(0.3 + len(ended) / 1000)
 
 
 def _has_finishes(server, namespace):
