@@ -72,4 +72,5 @@ def test_the_bytes_of_an_image_are_stored_as_an_attachment(lab):
 
 def test_a_decimal_keeps_every_digit(lab):
     digits = "0.123456789012345678"
-    assert run_calls(lab, Call("pay", {"amount": digits}))[1] == [digits]
+    as_number = Call("pay", f'{{"amount": {digits}}}')
+    assert run_calls(lab, Call("pay", {"amount": digits}), as_number)[1] == [digits] * 2

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from celeriac._support.bounds import MAX_REPLY_BYTES
 from celeriac.messages import Message, Reasoning, ToolCall, Usage
+from celeriac.tools.exact_numbers import EXACT, has_long_number, parse_exactly
 from celeriac_tasks.providers.base import Finish, ModelReply, ProviderError
 from celeriac_tasks.providers.wire.framing import too_large
 from celeriac_tasks.providers.wire.jsonio import Json, deeper_than, dumps, loads
@@ -178,7 +179,8 @@ def _call(part: Part) -> ToolCall:
     except ValueError:
         arguments = None
     if isinstance(arguments, dict) and not deeper_than(arguments, _MAX_DEPTH):
-        return ToolCall(part.id, part.name, arguments, extra=part.extra or None)
+        exact = {EXACT: text} if arguments and has_long_number(parse_exactly(text)) else {}
+        return ToolCall(part.id, part.name, arguments, extra=(part.extra | exact) or None)
     return ToolCall(part.id, part.name, malformed=text, extra=part.extra or None)
 
 
