@@ -24,6 +24,13 @@ LOCAL = "http://127.0.0.1:8000/v1"
         ("bedrock", MODELS["bedrock"], None, "aws"),
         ("deepseek", "deepseek-chat", None, "deepseek"),
         ("mistral", MODELS["mistral"], None, "mistral"),
+        ("xai", "grok-4.7", None, "x-ai"),
+        ("together", "openai/gpt-oss-120b", None, "together"),
+        ("fireworks", "accounts/fireworks/models/kimi-k3", None, "fireworks"),
+        ("cerebras", "gpt-oss-120b", None, "cerebras"),
+        ("moonshot", "kimi-k3", None, "moonshotai"),
+        ("minimax", "MiniMax-M2.7", None, "minimax"),
+        ("zai", "glm-5.3", None, "zai"),
     ],
 )
 def test_cost_is_the_listed_price_with_cached_tokens_and_tiers(provider, name, base_url, price_list, sent):
@@ -42,6 +49,8 @@ def test_cost_is_the_listed_price_with_cached_tokens_and_tiers(provider, name, b
         ("openai", "no-such-model", None),
         ("openai", "deepseek-chat", LOCAL),
         ("ollama", "llama3.2", None),
+        ("deepinfra", "openai/gpt-oss-120b", None),
+        ("dashscope", "deepseek-v4-pro", None),
         ("a:B", "m", None),
     ],
 )

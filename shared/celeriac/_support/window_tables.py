@@ -3,6 +3,8 @@
 PRICE_LISTS = {
     "openai-responses": "openai",
     "gemini": "google",
+    "vertex": "google",
+    "anthropic-vertex": "google",
     "bedrock": "aws",
     "xai": "x-ai",
     "moonshot": "moonshotai",
