@@ -144,6 +144,11 @@ def test_hosted_tool_is_sent_with_or_without_the_agents_own(wire, provider, tool
     assert listed[len(tools) :] == values_of(HOSTED[provider], "tools")[0]
 
 
+def test_bedrocks_system_tool_can_stand_at_the_top_of_the_options(wire):
+    config = HOSTED["bedrock"]["toolConfig"]
+    assert sent(wire, "bedrock", request_of(QUESTION, tools=()), options=config)["toolConfig"] == config
+
+
 @pytest.mark.parametrize("settings", [{"max_tokens": 100}, {"allow_tools": False}])
 @each_dialect
 def test_summary_and_forced_answer_get_no_hosted_tool(wire, provider, settings):
