@@ -1,8 +1,10 @@
 """A session held in memory, which plays the turn step and the store around a ContextManager."""
 
 import json
+import re
 from dataclasses import replace
 
+from celeriac.attachments.stored import StoredAttachment
 from celeriac.config.models import Agent
 from celeriac.messages import Message, ToolCall, ToolSchema, Usage, result_of
 from celeriac.tokens import EstimatingCounter
@@ -33,6 +35,11 @@ def make_agent(window=8000, instructions="You help.", tools=True, model=None, ag
 def words(tokens, word="lorem"):
     """Text of about this many tokens."""
     return ((word + " ") * (tokens * 4 // (len(word) + 1) + 1))[: tokens * 4]
+
+
+def stored(name, tokens=300, size=1000):
+    """An image as a context refers to it."""
+    return StoredAttachment(b"", "image/png", name, f"digest of {name}", size, tokens)
 
 
 def prompt_tokens(job):
@@ -91,9 +98,9 @@ class Session:
             )
         self.context.append(message)
 
-    def ask(self, text):
+    def ask(self, text, attachments=()):
         self.runs += 1
-        self.steer(text)
+        self.add(Message("user", text, run_id=self.run_id, attachments=tuple(attachments)))
 
     def steer(self, text):
         self.add(Message("user", text, run_id=self.run_id))
@@ -101,13 +108,15 @@ class Session:
     def notice(self, text):
         self.add(Message("system", text, kind="notice", run_id=self.run_id))
 
-    def reply(self, text="", results=(), name="lookup", arguments=None, is_error=False, reasoning=()):
+    def reply(
+        self, text="", results=(), name="lookup", arguments=None, is_error=False, reasoning=(), attachments=()
+    ):
         """The model's message, and one call for each of `results`. Returns their execution ids."""
         first = len(self.transcript) + 1
         calls = [ToolCall("call_0", name, arguments or {}, f"x-{first + i}") for i in range(len(results))]
         self.add(Message("assistant", text, tuple(calls), reasoning))
         for call, result in zip(calls, results, strict=True):
-            self.add(result_of(call, result, is_error=is_error))
+            self.add(replace(result_of(call, result, is_error=is_error), attachments=tuple(attachments)))
         return [call.execution_id for call in calls]
 
     def turn(self, *args, **kwargs):
@@ -165,11 +174,20 @@ class Session:
         text = ""
         while True:
             page = self.call("get_tool_response", execution_id=execution_id, offset=len(text))
+            if not isinstance(page, str):
+                page = re.sub(r"\n?\[attached, not shown: .*\Z", "", page.text)
             body, more, offset = page.rpartition(" more chars; next offset=")
             if not more:
                 return text + page
             text += body.rpartition("\n[")[0]
             assert offset == f"{len(text)}]"
+
+    def read_attachments(self, id_, count):
+        """A message's attachments, as a model would read them."""
+        found = ()
+        while len(found) < count:
+            found += self.call("get_tool_response", execution_id=f"{id_}#{len(found) + 1}").attachments
+        return found
 
     def originals(self, seqs):
         return [self.transcript[seq] for seq in seqs]

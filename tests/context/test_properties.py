@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from celeriac.messages import Message, Reasoning, Usage
 from celeriac_tasks.context.base import ContextError, SummaryPart
-from tests.context.driver import COUNTER, Session, prompt_tokens
+from celeriac_tasks.context.outputs import recall_id
+from tests.context.driver import COUNTER, Session, prompt_tokens, stored
 
 CONTEXTS = st.fixed_dictionaries(
     {
@@ -61,10 +62,17 @@ class Game:
         self.config = self.session.agent.context
         self.mood = self.random.choice(["short", "short", "echo", "flaky"])
         self.previous = None
+        self.attaches = self.random.random() < 0.5
 
     def text(self, *sizes):
         size = self.random.choice(sizes)
         return f"<{len(self.session.transcript)}>" + (self.random.choice(PIECES) * size)[:size]
+
+    def attachments(self, *counts):
+        pick, seq = self.random, len(self.session.transcript)
+        count = pick.choice(counts) if self.attaches else 0
+        sizes = [(pick.choice([1, 260, 260, 2000]), pick.choice([900, 900, 4 * 2**20])) for _ in range(count)]
+        return [stored(f"{seq}-{number}.png", *each) for number, each in enumerate(sizes)]
 
     def summarize(self, job):
         summary = self.config.summary
@@ -78,7 +86,7 @@ class Game:
         for _ in range(pick.choice([0, 0, 12])):
             session.add(Message(pick.choice(["system", "user", "assistant"]), self.text(20, 300, 9000)))
         for _ in range(pick.randint(1, 6)):
-            session.ask(self.text(10, 100, 100, 400, 400, 5000))
+            session.ask(self.text(10, 100, 100, 400, 400, 5000), self.attachments(0, 0, 1))
             self.previous = None
             try:
                 self.run()
@@ -93,9 +101,12 @@ class Game:
             results = [self.text(0, 50, 600, 600, 2500, 2500, 15_000) for _ in range(count)]
             reasoning = (Reasoning(self.text(80)),) * pick.randint(0, 1)
             arguments = {"q": self.text(5, 90)}
-            session.reply(
-                self.text(0, 40, 2200), results, "lookup", arguments, pick.random() < 0.1, reasoning
+            text, is_error, attached = (
+                self.text(0, 40, 2200),
+                pick.random() < 0.1,
+                self.attachments(0, 0, 1, 8),
             )
+            session.reply(text, results, "lookup", arguments, is_error, reasoning, attached)
             if pick.random() < 0.15:
                 pick.choice([session.steer, session.notice])(self.text(30))
         if pick.random() < 0.8:  # Otherwise the run is cancelled, perhaps in the middle of a summary.
@@ -109,7 +120,17 @@ class Game:
 
     def check(self, sent):
         session, messages = self.session, list(sent.messages)
-        assert [m for m in messages if m.role == "user" and m.run_id == session.run_id] == self.requests()
+        asked = [m for m in messages if m.role == "user" and m.run_id == session.run_id]
+        for message, request in zip(asked, self.requests(), strict=True):
+            # Only the limits of one request take an attachment from the run's own prompt.
+            assert message == request or message.text.startswith(f"{request.text}\n[attached, not shown")
+        attached = [each for m in messages for each in m.attachments]
+        assert len(attached) <= 20 and sum(each.size for each in attached) <= 12 * 2**20
+        for message in messages:
+            whole = () if message.seq is None else session.transcript[message.seq].attachments
+            assert message.attachments == whole[: len(message.attachments)]
+            if message.attachments != whole and self.config.strategy != "custom":
+                assert recall_id(message) in message.text
         assert all(m.run_id == session.run_id for m in messages if m.kind == "notice")
         size = session.fixed + COUNTER.count_tokens(messages)
         assert size == sent.estimated_tokens <= session.manager.window - session.manager.window // 10
@@ -148,6 +169,7 @@ def test_every_request_is_valid_and_every_original_can_be_read_back(context, see
     for message in session.transcript:
         if message.role == "tool":
             assert session.read_back(message.execution_id) == message.text
+        assert session.read_attachments(recall_id(message), len(message.attachments)) == message.attachments
     assert all(COUNTER.count_string(text) <= game.config.summary.max_tokens for text in session.summaries)
 
     if game.config.strategy == "summarize":
