@@ -242,7 +242,7 @@ class Client:
             prompt: The user's message.
             session_id: The conversation to continue or start. Its runs take turns, in order. Default: a new one.
             idempotency_key: A later submission with this key returns the first run, and starts nothing.
-            history: Messages in OpenAI's chat format that start a new session.
+            history: Messages that start a new session, in OpenAI's, Anthropic's, LangChain's or Ollama's format.
             limits: Any of the agent's `limits`, such as `{"max_tool_calls": 5}`. They can only be lowered.
             deps: A JSON object for the run's tools, as `ToolContext.deps`. It may hold secrets: no model,
                 event, log or export gets it. Delegated runs inherit it.
