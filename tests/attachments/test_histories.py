@@ -166,6 +166,11 @@ def test_what_cannot_be_kept_is_refused_with_its_cause_or_its_format(entry, caus
         from_openai([*RESPONSES, entry], "r")
 
 
+def test_an_endless_reply_of_items_is_refused_at_the_limit():
+    with pytest.raises(InputError, match=r"history\[1000\]: .* limit of 1,000"):
+        from_openai([RESPONSES[3]] * 50_000, "r")
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -6,6 +6,7 @@ Each entry is recognized by itself, so a history may mix them. `reading` checks 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from celeriac._support.bounds import MAX_CALLS_PER_TURN
 from celeriac.errors import InputError
 from celeriac.history import parts
 from celeriac.history.base import IMPORTED, OWN_KEY, Entry, Refused, list_at, object_at, plain
@@ -123,11 +124,14 @@ def _continues(reply: Entry, entry: Entry, message: Entry) -> bool:
 def _joined(first: Entry, second: Entry) -> Entry:
     content = [*parts.listed(first.get("content")), *parts.listed(second.get("content"))]
     thoughts = [*_thoughts(first), *_thoughts(second)]
+    calls = [*list_at(first, "tool_calls"), *list_at(second, "tool_calls")]
+    if max(len(calls), len(thoughts), len(content)) > MAX_CALLS_PER_TURN:
+        raise Refused(f"one reply has more calls or parts than the limit of {MAX_CALLS_PER_TURN:,}")
     return {
         **first,
         **second,
         "content": content or None,
-        "tool_calls": [*list_at(first, "tool_calls"), *list_at(second, "tool_calls")],
+        "tool_calls": calls,
         OWN_KEY: {**object_at(first, OWN_KEY), **object_at(second, OWN_KEY), "reasoning": thoughts},
     }
 
