@@ -384,7 +384,13 @@ def test_worker_runs_a_repeated_call_once_returns_its_reasoning_and_retries_half
     wire.responses.append(chat_stream({"reasoning_content": "Hmm."}, *ONE_CALL["twice"]))
     wire.responses.append(reply("openai", text="Half", stop="network_error"))
     wire.responses.append(reply("openai", text="Hm.\n</think>\n\n4"))
-    assert run(client, "kimi").content == "4"
+    handle = client.submit("kimi", "Find it.")
+    assert handle.result(timeout=120).content == "4"
+    texts = [event for event in handle.events() if event.type.startswith("text_")]
+    assert [(event.type, event.data.get("text")) for event in texts[-2:]] == [
+        ("text_reset", ""),
+        ("text_delta", "4"),
+    ]
     assert values_of(wire.last.body, "tool_call_id", "reasoning_content") == ["Hmm.", "a"]
 
 

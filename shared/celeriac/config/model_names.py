@@ -11,6 +11,18 @@ from celeriac.errors import ConfigError
 
 # What follows the colon in Ollama's `mistral:7b` or Bedrock's `...-v2:0`.
 _TAG = r"(latest|instruct|text|chat|free|v?\d[\w.:-]*)"
+# Also the names of models and of users' modules, so what follows the colon decides.
+_SHARED_NAMES = (
+    "xai",
+    "together",
+    "fireworks",
+    "cerebras",
+    "deepinfra",
+    "dashscope",
+    "moonshot",
+    "minimax",
+    "zai",
+)
 _BEDROCK_VENDORS = (
     "anthropic|amazon|meta|mistral|cohere|ai21|deepseek|openai|qwen|writer|moonshot|minimax|zai"
     "|moonshotai|xai|google|nvidia|twelvelabs"
@@ -35,10 +47,13 @@ def split_spec(spec: str) -> tuple[str | None, str]:
     spec = spec.strip()
     head, colon, rest = spec.partition(":")
     provider = choose(head, PROVIDERS)
-    if colon and provider in PROVIDERS and not (provider == "mistral" and re.fullmatch(_TAG, rest)):
+    class_name, second_colon, name = rest.partition(":")
+    is_class = is_import_spec(f"{head}:{class_name}") and class_name.rpartition(".")[2][0].isupper()
+    names_adapter = bool(second_colon) and is_class
+    is_tag = provider in ("mistral", *_SHARED_NAMES) and re.fullmatch(_TAG, rest)
+    if colon and provider in PROVIDERS and not is_tag and not (names_adapter and provider in _SHARED_NAMES):
         return provider, rest.strip()
-    class_name, colon, name = rest.partition(":")
-    if colon and is_import_spec(f"{head}:{class_name}") and class_name.rpartition(".")[2][0].isupper():
+    if names_adapter:
         return f"{head}:{class_name}", name.strip()
     return None, spec
 
@@ -46,7 +61,8 @@ def split_spec(spec: str) -> tuple[str | None, str]:
 def misspelt_provider(name: str) -> str | None:
     """The problem with a bare name such as `antropic:claude`, which was surely not meant as one."""
     head, colon, rest = name.partition(":")
-    if colon and not re.fullmatch(_TAG, rest) and nearest(head.lower(), (*PROVIDERS, "google"), 0.85):
+    distinct = [provider for provider in (*PROVIDERS, "google") if provider not in _SHARED_NAMES]
+    if colon and not re.fullmatch(_TAG, rest) and nearest(head.lower(), distinct, 0.85):
         return unknown_provider(head)
     return None
 

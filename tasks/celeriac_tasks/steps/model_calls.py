@@ -26,11 +26,13 @@ class _Deltas:
         self._job = job
         self._pieces: list[str] = []
         self._due = 0.0
+        self._streamed_chars = 0
 
     def __call__(self, text: str) -> None:
         self._job.lease.check()
         if text:
             self._pieces.append(text)
+            self._streamed_chars += len(text)
         if self._pieces and time.monotonic() >= self._due:
             self.emit()
             self._job.commit(self._job.step.record)
@@ -44,6 +46,9 @@ class _Deltas:
     def finish(self, whole: str) -> None:
         if whole and not self._due:
             self._pieces = [whole]  # The reply was not streamed.
+        elif "</think>" not in whole and self._streamed_chars >= len(whole) + len("</think>"):
+            self._job.step.emit("text_reset", {})  # Its start turned out to be reasoning.
+            self._pieces = [whole] if whole else []
         self.emit()
 
 
