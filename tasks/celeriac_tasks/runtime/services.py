@@ -67,9 +67,6 @@ class SessionArchive:
     def originals(self, seqs: Any) -> list[Message]:
         return self.runtime.store(self.session.originals, seqs)
 
-    def tool_output(self, execution_id: str) -> str | None:
-        return self.runtime.store(self.session.tool_output, execution_id)
-
     def message(self, seq: int) -> Message | None:
         return next(iter(self.originals([seq])), None)
 

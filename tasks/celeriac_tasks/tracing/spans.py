@@ -28,6 +28,8 @@ _PROVIDERS = {
     "openai-responses": "openai",
     "azure": "azure.ai.openai",
     "gemini": "gcp.gemini",
+    "vertex": "gcp.vertex_ai",
+    "anthropic-vertex": "gcp.vertex_ai",
     "bedrock": "aws.bedrock",
     "mistral": "mistral_ai",
 }

@@ -180,9 +180,9 @@ class Step:
         note = replace(self.note, passes=self.passes + 1, passed_seconds=self.passed_seconds + seconds)
         return self.defer(seconds, self.failures, note)
 
-    def fail_run(self, reason: str) -> Op[bool]:
-        """End the run as failed."""
-        return self._commit("worker/fail", error=dumps(reason))
+    def fail_run(self, reason: str, content: str | None = None) -> Op[bool]:
+        """End the run as failed. `content` is the transcript field with what there is of an answer."""
+        return self._commit("worker/fail", error=dumps(reason), answer=content)
 
     def _commit(self, name: str, **values: Any) -> Op[bool]:
         # The changes stay until Redis has answered, so that a commit can be sent again after an outage.

@@ -162,7 +162,7 @@ class TurnStep(Step):
         """End the run as failed, with `text` as its content. That stays out of the conversation."""
         field = f"cut:{self.token}"
         self._changes.transcript[field] = encode_message(Message("assistant", text))
-        return self._commit("worker/fail", error=dumps(reason), answer=field)
+        return self.fail_run(reason, field)
 
     def _advance(self, steps: list[dict[str, Any]], permits: int | None = None) -> Op[bool]:
         return self._commit("worker/advance", steps=steps, permits=permits)
