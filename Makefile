@@ -24,7 +24,8 @@ test-live: .venv-test/.live
 
 # The end-to-end tests on the oldest Celery, kombu and redis-py that are supported.
 FLOOR_TESTS = tests/celery_app tests/faults/test_redis_access.py tests/faults/test_redis_outages.py \
-	tests/faults/test_shutdown.py tests/jobs/test_client.py tests/jobs/test_roles.py tests/jobs/test_tool_calls.py
+	tests/faults/test_shutdown.py tests/deploys/test_redis_connections.py \
+	tests/jobs/test_client.py tests/jobs/test_roles.py tests/jobs/test_tool_calls.py
 test-floor: .venv-floor/.ready
 	.venv-floor/bin/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(or $(ARGS),$(FLOOR_TESTS))
 

@@ -17,6 +17,7 @@ from tests.support.deployment import REPOSITORY
 PRIVATE_NAMES = {
     "_brpop_start",
     "_queue_cycle",
+    "_connparams",
     "conn_or_acquire",
     "buffer_limit",
     "do_restore",

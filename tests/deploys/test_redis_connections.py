@@ -1,18 +1,21 @@
-"""Silent connections, few connections, and servers that lack what workers need."""
+"""Silent connections, slow servers, and few connections."""
 
 import asyncio
+import os
 import re
+import signal
+import threading
 import time
 
 import pytest
 
-from celeriac import AsyncClient, StoreError
-from celeriac.store import requirements
+from celeriac import AsyncClient
 from celeriac.store.connection import Connection
+from tests.celery_app.own_app import start_own_worker
 from tests.faults.common import PLAIN, answer, begin, call_the_prompt, starts
 from tests.faults.proxy import Silencer
 from tests.support.deployment import REPOSITORY
-from tests.support.servers import RedisServer, free_port, wait_until
+from tests.support.servers import RedisServer, wait_until
 
 
 def test_call_keeps_its_lease_when_open_connections_go_silent(make_lab, redis_server):
@@ -22,24 +25,12 @@ def test_call_keeps_its_lease_when_open_connections_go_silent(make_lab, redis_se
         lab.env["CELERIAC_REDIS_URL"] = proxy.url
         lab.start_worker()
         run = begin(lab, "wait_for gate=silence")
-        time.sleep(1)  # For the heartbeat to connect.
         lab.env["CELERIAC_REDIS_URL"] = redis_server.url
         lab.start_worker()
         proxy.silence()
         time.sleep(4)
         lab.open_gate("silence")
         assert (answer(run), len(starts(lab, run))) == ("silence", 1)
-
-
-def test_worker_takes_steps_again_soon_after_its_connections_to_the_broker_go_silent(make_lab, redis_server):
-    with Silencer(redis_server.port) as proxy:
-        lab = make_lab([PLAIN], lease=2)
-        lab.script(lambda _: "Done")
-        lab.env["CELERIAC_REDIS_URL"] = proxy.url
-        lab.start_worker()
-        lab.run("plain")
-        proxy.silence()
-        assert lab.client.submit("plain", "Go").result(25).content == "Done"
 
 
 def test_async_client_leaves_a_silent_connection(redis_server):
@@ -69,35 +60,62 @@ def test_documented_user_runs_a_burst_and_gives_connections_back(make_lab, tmp_p
         assert lab.logs().count("appendonly no") == 1
 
 
-@pytest.mark.parametrize(
-    ("rules", "missing"),
-    [
-        ("~other:* &* +@all", r"keys ns:\*"),
-        ("~ns:* &* +@all", r"keys ns\.\*"),
-        ("~ns[:.]* ~_kombu.* &* +@all", "broker's keys"),
-        ("~* resetchannels +@all", "channels"),
-        ("~* &* +@all -xadd -info", "commands XADD$"),
-        ("~* &* +@all -@scripting", "Lua scripts"),
-    ],
-)
-def test_what_an_acl_lacks_is_named(tmp_path, rules, missing):
+@pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="This is about Redis as the broker")
+@pytest.mark.parametrize("own_app", [False, True])
+def test_job_runs_soon_after_all_of_a_workers_connections_go_silent(make_lab, redis_server, own_app):
+    with Silencer(redis_server.port) as proxy:
+        # Neither the lease nor a socket's time-out can be what saves the job.
+        lab = make_lab([PLAIN], lease=120, env={"CELERIAC_REDIS_URL": proxy.url})
+        lab.script(call_the_prompt)
+        if own_app:
+            start_own_worker(lab, "", "--pool", "threads")
+        else:
+            lab.start_worker()
+        assert answer(lab.client.submit("plain", "echo text=before")) == "before"
+        proxy.silence()
+        assert lab.client.submit("plain", "echo text=after").result(25).content == "after"
+
+
+def test_slow_server_is_not_taken_for_a_silent_one(make_lab, tmp_path):
+    def ask_for_id():
+        yield (b"EVAL", "return 1", 0)
+        return (yield (b"CLIENT", b"ID"))
+
     with RedisServer(tmp_path) as server, server.connect() as admin:
-        admin.execute_command("ACL", "SETUSER", "u", "on", ">sesame", *rules.split())
-        redis = Connection(server.url.replace("//", "//u:sesame@"))
-        with pytest.raises(StoreError, match=missing):
-            redis.run(requirements.check("ns", by_sentinel=False, channel="/0.ns.pidbox"))
-        redis.close()
+        lab = make_lab([PLAIN], url=server.url, lease=30)
+        lab.script(call_the_prompt)
+        lab.start_worker()
+        run = begin(lab, "wait_for gate=slow")
+        connection = Connection(server.url)
+        first = connection.run(ask_for_id())
+
+        server.process.send_signal(signal.SIGSTOP)
+        threading.Timer(4, server.process.send_signal, [signal.SIGCONT]).start()
+        assert connection.run(ask_for_id()) == first
+        admin.execute_command("CLIENT", "PAUSE", 4000, "WRITE")
+        assert connection.run(ask_for_id()) == first
+        connection.close()
+
+        lab.open_gate("slow")
+        assert (answer(run), len(starts(lab, run))) == ("slow", 1)
+        assert "WARNING" not in lab.logs().partition("appendonly no")[2]
 
 
-def test_server_that_reports_an_old_version_is_refused():
-    check = requirements.check("ns", by_sentinel=False, channel=None)
-    next(check)
-    with pytest.raises(StoreError, match=r"6\.2 or later, and this server is 6\.0\.16"):
-        check.send(b"redis_version:6.0.16\r\n")
-
-
-def test_replica_ends_a_worker_with_the_cause(make_lab, tmp_path):
-    with RedisServer(tmp_path, "--replicaof", "127.0.0.1", str(free_port())) as server:
-        lab = make_lab([PLAIN], url=server.url)
-        assert lab.start_worker(wait=False).process.wait(60) == 2
-    assert "read-only replica" in lab.logs()
+@pytest.mark.parametrize("pool", ["threads", "prefork"])
+def test_server_that_takes_no_more_connections_costs_no_lease_and_no_job(make_lab, tmp_path, pool):
+    with RedisServer(tmp_path) as server, server.connect() as admin:
+        lab = make_lab([PLAIN], url=server.url, lease=2)
+        lab.script(call_the_prompt)
+        lab.start_worker(pool=pool, concurrency=32 if pool == "threads" else 1)
+        slow = begin(lab, "wait_for gate=full")
+        with admin.monitor() as monitor:
+            renewal = next(entry for entry in monitor.listen() if '"leases"' in entry["command"])
+        admin.config_set("maxclients", 1)
+        # The heartbeat must then do without a connection of its own.
+        admin.client_kill(f"127.0.0.1:{renewal['client_port']}")
+        runs = [lab.client.submit("plain", "echo text=b") for _ in range(40 if pool == "threads" else 3)]
+        time.sleep(4)
+        lab.open_gate("full")
+        assert (answer(slow), len(starts(lab, slow))) == ("full", 1)
+        assert {answer(run) for run in runs} == {"b"}
+        assert admin.info("stats")["rejected_connections"] > 0

@@ -8,6 +8,11 @@ from functools import cache
 from celeriac.store import scripts
 
 ALTERATIONS = {
+    # The key <namespace>:setback holds the seconds by which the clock has stepped back.
+    "settable_clock": (
+        b"local clock = call('TIME')\n",
+        b"clock[1] = clock[1] - (call('GET', NS .. 'setback') or 0)\n",
+    ),
     "unfenced": (b"local function holds(step, token)\n", b"if true then return step and true end\n"),
     "publish_twice": (
         b"local call = redis.call\n",
@@ -63,7 +68,9 @@ def altered_worker(deployment, *alterations):
     return celery_command(f"{__name__}:app", "--pool", "threads", "--concurrency", "64")
 
 
-def _alter(line, addition):
+def altered_loader(alteration):
+    """What takes the place of `scripts.load`."""
+    line, addition = ALTERATIONS[alteration]
     original = scripts.load
     sources = (original(name)[1] for name in ("worker/claim", "worker/confirm", "upkeep/sweep"))
     assert any(line in source for source in sources), f"The scripts no longer have the line {line}"
@@ -73,12 +80,12 @@ def _alter(line, addition):
         source = original(name)[1].replace(line, line + addition)
         return hashlib.sha1(source).hexdigest().encode(), source
 
-    scripts.load = load
+    return load
 
 
 if "TEST_ALTERATION" in os.environ:
     from celeriac_workers.celery_app.app import app_from_env
 
     for alteration in os.environ["TEST_ALTERATION"].split():
-        _alter(*ALTERATIONS[alteration])
+        scripts.load = altered_loader(alteration)
     app = app_from_env()

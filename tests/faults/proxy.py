@@ -1,6 +1,7 @@
-"""Loopback proxies that lose Redis's replies, or all that their open connections carry."""
+"""Loopback proxies that lose or rewrite Redis's replies, or lose all that their open connections carry."""
 
 import contextlib
+import re
 import socket
 import threading
 from socketserver import BaseRequestHandler, ThreadingTCPServer
@@ -44,6 +45,29 @@ class Silencer(_Proxy):
     def silence(self):
         """What is sent on the connections that are open vanishes, with no reset. Later ones work."""
         self.era += 1
+
+
+class Rewriter(_Proxy):
+    """Replaces each match of `pattern` in Redis's replies by `text`, padded to the same length."""
+
+    def __init__(self, port, pattern, text):
+        super().__init__(port, _RewriteHandler)
+        self.rewrite = lambda data: re.sub(pattern, lambda found: text.ljust(len(found[0])), data)
+
+
+class _RewriteHandler(BaseRequestHandler):
+    def handle(self):
+        with contextlib.suppress(OSError), socket.create_connection(self.server.target) as redis:
+            threading.Thread(target=self._pass_replies, args=(redis,), daemon=True).start()
+            while data := self.request.recv(1 << 20):
+                redis.sendall(data)
+            redis.shutdown(socket.SHUT_RDWR)
+
+    def _pass_replies(self, redis):
+        with contextlib.suppress(OSError):
+            while data := redis.recv(1 << 20):
+                self.request.sendall(self.server.rewrite(data))
+            self.request.shutdown(socket.SHUT_RDWR)
 
 
 class _SilenceHandler(BaseRequestHandler):

@@ -7,6 +7,7 @@ import re
 import threading
 import time
 from collections import deque
+from queue import SimpleQueue
 from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
@@ -26,6 +27,7 @@ from celeriac.errors import (
 from celeriac.store.ids import unescape
 from celeriac.store.requirements import TOO_OLD
 from celeriac.store.scripts import Command, Op, T
+from celeriac.store.silence import PROBE, SILENT, is_silent
 from celeriac.store.urls import Address, parse
 
 _REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError, "store": StoreError}
@@ -34,7 +36,6 @@ _MASTER_CHECK_SECONDS = 1.0
 _PATIENCE_SECONDS = 1.0
 _IDLE_SECONDS = 3.0
 _KEPT_IDLE = 2
-_SILENT = "The connection has gone silent"
 # How Redis 6.0 answers a script's ZADD GT, and its exclusive stream range.
 _SIGNS_OF_AGE = re.compile(r"Error running script.*(syntax error|Invalid stream ID)")
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
@@ -119,6 +120,11 @@ class _Base:
         except IndexError:
             return self._pool.make_connection()
 
+    def _put_back(self, connection: Any) -> None:
+        # One that a full server refused would be taken first again, and hide those that work.
+        if _is_connected(connection):
+            self._idle.append((connection, time.monotonic()))
+
     def _notice_fork(self) -> None:
         if self._pid != os.getpid():
             self._start_afresh()
@@ -202,7 +208,10 @@ class Connection(_Base):
 
     def _start_afresh(self) -> None:
         super()._start_afresh()
-        self._turns = threading.Semaphore(self._limit) if self._limit else None
+        # A token for each command that may be in flight. A Semaphore, written in Python, costs far more.
+        self._turns: SimpleQueue[None] = SimpleQueue()
+        for _ in range(self._limit or 0):
+            self._turns.put(None)
         self._trimming = threading.Lock()
 
     def run(self, op: Op[T]) -> T:
@@ -225,10 +234,14 @@ class Connection(_Base):
 
     def _send(self, command: Command) -> Any:
         self._notice_fork()
-        if self._turns is None or _blocks_for(command) is not None:
+        if not self._limit or _blocks_for(command) is not None:
             return self._exchange(command)
-        with self._turns:
+        turns = self._turns
+        turns.get()
+        try:
             return self._exchange(command)
+        finally:
+            turns.put(None)
 
     def _exchange(self, command: Command) -> Any:
         connection = self._take()
@@ -264,30 +277,16 @@ class Connection(_Base):
             connection.disconnect()
             raise
         finally:
-            self._idle.append((connection, time.monotonic()))
+            self._put_back(connection)
             if self._has_spares() and self._trimming.acquire(blocking=False):
                 threading.Thread(target=self._trim, name="redis-trim", daemon=True).start()
 
     def _expect_reply(self, connection: Any, command: Command) -> None:
-        """Tell a silent connection from a slow server, which would keep a new connection waiting too."""
         if connection.can_read(self._patience + (_blocks_for(command) or 0)):
             return
-        witness = self._pool.make_connection()
-        try:
-            witness.connect()
-            witness.send_command(b"TIME", check_health=False)
-            witness.read_response()
-        except exceptions.TimeoutError:
-            if connection.can_read(0):
-                return
-            raise
-        except exceptions.RedisError:
-            return  # A full server says nothing about this connection.
-        finally:
-            witness.disconnect()
-        if not connection.can_read(self._patience):
+        if is_silent(connection, self._pool.make_connection, self._patience):
             self.close()  # The idle ones took the same route.
-            raise exceptions.ConnectionError(_SILENT)
+            raise exceptions.ConnectionError(SILENT)
 
     def _trim(self) -> None:
         try:
@@ -358,7 +357,7 @@ class AsyncConnection(_Base):
             await connection.disconnect(nowait=True)
             raise
         finally:
-            self._idle.append((connection, time.monotonic()))
+            self._put_back(connection)
             if self._has_spares() and (self._trimmer is None or self._trimmer.done()):
                 self._trimmer = asyncio.create_task(self._trim())
 
@@ -371,7 +370,7 @@ class AsyncConnection(_Base):
                 await asyncio.wait([reading], timeout=_PATIENCE_SECONDS)
                 if not reading.done():
                     await self.close()
-                    raise exceptions.ConnectionError(_SILENT)
+                    raise exceptions.ConnectionError(SILENT)
             return await reading
         finally:
             if reading.cancel():
@@ -381,7 +380,7 @@ class AsyncConnection(_Base):
         witness = self._pool.make_connection()
         try:
             await witness.connect()
-            await witness.send_command(b"TIME", check_health=False)
+            await witness.send_command(*PROBE, check_health=False)
             await witness.read_response()
         except exceptions.RedisError:
             return False

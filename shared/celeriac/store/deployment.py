@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 
 from celeriac._support.bounds import MAX_DEPLOY_SECONDS
 from celeriac._support.codec import build, loads
-from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Overview, QueueInfo, WorkerInfo
 from celeriac.settings import ROLES
@@ -131,18 +130,6 @@ class DeploymentOps:
             return "", []
         rest = yield (b"RPOP", popped[0], 100)
         return popped[0].decode(), [popped[1], *(rest or ())]
-
-    def eviction_policy(self) -> Op[str | None]:
-        """The policy by which Redis would drop keys when it is full, if it would."""
-        try:
-            report = yield (b"INFO", b"memory")
-        except StoreUnavailableError:
-            raise
-        except StoreError:
-            return None
-        memory = dict(line.split(":", 1) for line in report.decode().splitlines() if ":" in line)
-        policy: str = memory.get("maxmemory_policy", "noeviction")
-        return None if policy == "noeviction" else policy
 
     def overview(self, *, with_waiting_runs: bool = True) -> Op[Overview]:
         """Workers, queues and running totals."""

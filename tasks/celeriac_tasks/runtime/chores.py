@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Collection
 
-from celeriac.errors import StoreError
+from celeriac.errors import StoreError, StoreUnavailableError
 from celeriac.results import WorkerInfo
 from celeriac.store.connection import server_time
 from celeriac_tasks.runtime.hooks import Hooks
@@ -18,6 +18,7 @@ TICK_SECONDS = 0.1
 """How often `Chores.tick` is to be called. Timers are this exact."""
 
 _HURRIED_GRACE_SECONDS = 0.4
+_HURRY_SECONDS = 3
 _OFFER_SECONDS = 30
 _DAY = 24 * 3600
 
@@ -29,6 +30,7 @@ class Chores:
         runtime: The worker's.
         describe: Says how the worker stands now.
         backlogged: Names the queues that hold messages in another broker.
+        check_redis: Called at first and after each failure. While it raises, no chore is done.
     """
 
     def __init__(
@@ -36,10 +38,12 @@ class Chores:
         runtime: Runtime,
         describe: Callable[[], WorkerInfo],
         backlogged: Callable[[], Collection[str]] = tuple,
+        check_redis: Callable[[], None] = lambda: None,
     ) -> None:
         self._runtime = runtime
         self._describe = describe
         self._backlogged = backlogged
+        self._check_redis = check_redis
         self._run = runtime.redis.run
         self._store = runtime.deployment
         self._lease = runtime.settings.lease_seconds
@@ -50,7 +54,7 @@ class Chores:
         self._hurry = False
         """Whether a worker has just gone, perhaps with messages that it had taken."""
         self._problem: str | None = ""
-        self._policy: str | None = None
+        self._hurry_until = 0.0
         self._swept_at = math.inf
         """By Redis's clock."""
 
@@ -59,11 +63,17 @@ class Chores:
         try:
             self._tick(time.monotonic())
         except StoreError as error:
-            if not self._problem:
+            # An outage has many wordings. What Redis lacks when it is back is news.
+            problem = "away" if isinstance(error, StoreUnavailableError) else str(error)
+            if problem != self._problem:
                 logger.warning("%s. Waiting for it.", str(error).rstrip("."))
-            self._problem = str(error)
+            self._problem = problem
         except Exception as error:
             log_failure("Upkeep failed", error)
+
+    def look_for_lost_messages(self) -> None:
+        """The consumer has connected again, and what was on its way to it is lost. Any thread may call this."""
+        self._hurry_until = time.monotonic() + _HURRY_SECONDS
 
     def leave(self, seconds: float) -> None:
         """Take the worker off the deployment's list, and give its hooks up to `seconds` to finish."""
@@ -75,7 +85,7 @@ class Chores:
     def _tick(self, now: float) -> None:
         try:
             if self._problem is not None:
-                self._check_eviction()
+                self._check_redis()
             self._report(now)
             if now >= self._sweep_at:
                 self._sweep()
@@ -86,7 +96,7 @@ class Chores:
         self._hooks.look()
         if now >= self._tidy_at or self._hurry or self._problem:
             # A worker that starts may be taking the place of one that went a moment ago.
-            hurry = self._hurry or not self._tidy_at
+            hurry = self._hurry or not self._tidy_at or now < self._hurry_until
             self._tidy_at = now + heartbeat_interval(self._lease)
             self._expire()
             self._run(self._store.mend(thorough=False))
@@ -101,15 +111,6 @@ class Chores:
         if days := self._runtime.settings.retention_days:
             while self._run(self._store.expire(days * _DAY)) and time.monotonic() < self._tidy_at:
                 pass
-
-    def _check_eviction(self) -> None:
-        policy = self._run(self._store.eviction_policy())
-        if policy and policy != self._policy:
-            logger.warning(
-                "Redis has maxmemory-policy %s: when full, it can evict sessions and jobs. Set it to noeviction.",
-                policy,
-            )
-        self._policy = policy
 
     def _sweep(self) -> None:
         """A gap since the last sweep means that Redis was down or stalled, the machine slept, or the clock jumped.

@@ -3,11 +3,12 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
-from celeriac.errors import StoreError
-from celeriac.store.connection import Connection
+from celeriac.errors import StoreError, StoreUnavailableError
+from celeriac.store.connection import Connection, server_time
 from celeriac.store.deployment import DeploymentOps
 from celeriac_tasks.runtime.logs import log_failure
 
@@ -44,10 +45,20 @@ def heartbeat_interval(lease_seconds: float) -> float:
 
 
 class Heartbeat:
-    """Renews all of a process's leases in one call."""
+    """Renews all of a process's leases in one call.
 
-    def __init__(self, redis: Connection, deployment: DeploymentOps, lease_seconds: float) -> None:
+    Args:
+        redis: A connection for it alone.
+        shared: The steps' connections, for when a full server refuses that one.
+        deployment: The worker's.
+        lease_seconds: How long a renewal lasts.
+    """
+
+    def __init__(
+        self, redis: Connection, shared: Connection, deployment: DeploymentOps, lease_seconds: float
+    ) -> None:
         self._redis = redis
+        self._shared = shared
         self._deployment = deployment
         self._seconds = lease_seconds
         self._leases: dict[str, Lease] = {}
@@ -56,7 +67,10 @@ class Heartbeat:
 
     def add(self, lease: Lease) -> None:
         self._leases[lease.token] = lease
-        # Started on first use, so that each child of a prefork pool has its own.
+        self.start()  # Each child of a prefork pool needs a thread of its own.
+
+    def start(self) -> None:
+        """Connect and beat, unless this process does already."""
         if not (self._thread and self._thread.is_alive()):
             with self._lock:
                 if not (self._thread and self._thread.is_alive()):
@@ -68,12 +82,16 @@ class Heartbeat:
 
     def _beat(self) -> None:
         while True:
+            if not self._redis.has_connected():
+                # Before a burst of steps takes the last connections that the server allows.
+                with suppress(StoreError):
+                    self._redis.run(server_time())
             time.sleep(heartbeat_interval(self._seconds))
             if not (leases := self._leases.copy()):
                 continue
             steps = {token: lease.step_id for token, lease in leases.items()}
             try:
-                lost = self._redis.run(self._deployment.renew(steps, self._seconds))
+                lost = self._renew(steps)
             except StoreError:
                 continue  # The worker's upkeep reports outages.
             except Exception as error:
@@ -81,3 +99,9 @@ class Heartbeat:
                 continue
             for token in lost:
                 leases[token].revoke()
+
+    def _renew(self, steps: dict[str, str]) -> list[str]:
+        try:
+            return self._redis.run(self._deployment.renew(steps, self._seconds))
+        except StoreUnavailableError:
+            return self._shared.run(self._deployment.renew(steps, self._seconds))

@@ -34,7 +34,7 @@ class Runtime:
         # The heartbeat waits behind no step, and leaves a silent connection within one beat.
         patience = heartbeat_interval(settings.lease_seconds) / 2
         renewing = redis or Connection(settings.find_redis_url(), patience=patience)
-        self.heartbeat = Heartbeat(renewing, self.deployment, settings.lease_seconds)
+        self.heartbeat = Heartbeat(renewing, self.redis, self.deployment, settings.lease_seconds)
         self.views = ViewCache()
         self.agents = {name: LoadedAgent(agent, agents, self.archive) for name, agent in agents.items()}
         self.replace_process: Callable[[], None] | None = None

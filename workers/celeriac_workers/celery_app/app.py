@@ -1,9 +1,9 @@
 """The Celery app and its four tasks."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from celery import Celery
+from celery import Celery, current_app, signals
 
 from celeriac.errors import ConfigError
 from celeriac.settings import Settings
@@ -15,13 +15,42 @@ if TYPE_CHECKING:
     from celeriac_tasks.runtime.services import Runtime
 
 
+class _App(Celery):  # type: ignore[misc]
+    """Keeps to its own broker.
+
+    Celery lets CELERY_BROKER_URL and its kin override any configuration. They are meant for the
+    user's app, which tools may use in this same process.
+    """
+
+    def connection_for_read(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_read(url or self.conf["broker_url"], **options)
+
+    def connection_for_write(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_write(url or self.conf["broker_url"], **options)
+
+    def connection(self, hostname: str | None = None, *args: Any, **options: Any) -> Any:
+        return super().connection(hostname or self.conf["broker_url"], *args, **options)
+
+    broker_connection = connection
+
+
+def keep_users_app_default() -> None:
+    """If loading the agents made a Celery app, let tools and hooks send shared tasks through it.
+
+    A worker makes its own app the default, so they would go to Celeriac's broker and queue.
+    """
+    if not current_app.set_as_current:  # Celeriac's, or the one that Celery falls back on.
+        return
+    set_default = current_app.set_default
+    for signal in (signals.celeryd_after_setup, signals.worker_process_init):
+        signal.connect(lambda **_: set_default(), weak=False)
+
+
 def create_app(settings: Settings) -> Celery:
     """An app for the deployment's broker, with no tasks yet. That is all that Flower needs."""
     config = broker_config(settings)
-    # Celery lets these variables override any configuration, and they may be meant for another app.
-    for name in ("BROKER_URL", "BROKER_READ_URL", "BROKER_WRITE_URL", "RESULT_BACKEND"):
-        os.environ.pop(f"CELERY_{name}", None)
-    app = Celery("celeriac", fixups=[], set_as_current=False)
+    # Naming the backend here keeps CELERY_RESULT_BACKEND out.
+    app = _App("celeriac", backend="disabled", fixups=[], set_as_current=False)
     app.conf.update(
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
@@ -81,7 +110,9 @@ def app_from_env() -> Celery:
     def load() -> "Runtime":
         if not (source := os.environ.get("CELERIAC_AGENTS")):
             raise ConfigError("Set CELERIAC_AGENTS to the path of the agents file, or to module:attribute")
-        return load_runtime(source)
+        runtime = load_runtime(source)
+        keep_users_app_default()
+        return runtime
 
     app = create_app(Settings.from_env())
     attach(app, load)

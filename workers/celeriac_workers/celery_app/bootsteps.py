@@ -15,6 +15,7 @@ from celeriac.settings import ROLES
 from celeriac_workers.celery_app import fitting, private
 from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
 from celeriac_workers.celery_app.old_versions import Workarounds
+from celeriac_workers.celery_app.silence import SilenceWatch
 from celeriac_workers.celery_app.submit_task import add_submit_task
 from celeriac_workers.celery_app.tasks import add_tasks
 
@@ -82,7 +83,11 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
                 watch_pool(loaded)
-            worker.celeriac_upkeep = Upkeep(loaded, worker, takes_steps)
+            elif takes_steps:
+                loaded.heartbeat.start()
+            with _exit_on_error():
+                worker.celeriac_upkeep = Upkeep(loaded, worker, takes_steps)
+                worker.celeriac_upkeep.check_redis()
 
         def create(self, worker: Any) -> "Upkeep":
             upkeep: Upkeep = worker.celeriac_upkeep
@@ -91,7 +96,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     # Celery orders boot steps by their needs, and starts the consumer, which never returns, last.
     Steps.requires = ("celery.worker.components:Pool",)
     app.steps["worker"].add(Steps)
-    app.steps["consumer"].update((Pulse, Workarounds))
+    app.steps["consumer"].update((Pulse, SilenceWatch, Workarounds))
 
 
 class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
@@ -101,9 +106,14 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
     _timer: Any = None
 
     def __init__(self, consumer: Any, **_: Any) -> None:
-        private.before_connecting(consumer, lambda: consumer.controller.celeriac_upkeep.wait_for_broker())
+        def wait() -> None:
+            with _exit_on_error():
+                consumer.controller.celeriac_upkeep.wait_for_broker()
+
+        private.before_connecting(consumer, wait)
 
     def start(self, consumer: Any) -> None:
+        consumer.controller.celeriac_upkeep.on_connected()
         liveness = consumer.controller.celeriac_upkeep.liveness
         if consumer.connection.transport_options.get("ack_emulation") is False:
             private.never_restore(consumer.task_consumer.channel)

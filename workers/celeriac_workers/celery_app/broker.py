@@ -33,7 +33,7 @@ def broker_config(settings: Settings) -> dict[str, Any]:
     if not url.startswith(_REDIS_SCHEMES):
         return {"broker_url": url}
     address = parse(url)
-    # The event loop waits this long on each connection that has gone silent, and takes no step meanwhile.
+    # The relay waits this long on a silent connection, and the event loop on a server that answers nothing.
     patience = round(min(max(settings.lease_seconds / 3, _LEAST_PATIENCE), _MOST_PATIENCE))
     options = {**_REDIS_OPTIONS, "socket_timeout": patience, "health_check_interval": patience}
     config: dict[str, Any] = {"broker_url": _kombu_url(address), "broker_transport_options": options}

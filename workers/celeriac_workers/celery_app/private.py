@@ -6,6 +6,7 @@ without that leaves Celery's own behaviour in place and logs one line.
 
 import contextlib
 import logging
+import math
 import socket
 import threading
 import time
@@ -106,12 +107,16 @@ def pop_in_batches(channel: Any, most: int) -> None:
         channel._brpop_read = channel.handlers["BRPOP"] = partial(_receive_batch, channel)
 
 
+def _pop_seconds(channel: Any) -> float:
+    return getattr(channel, "brpop_timeout", 1) or 0  # Fixed before kombu 5.6.
+
+
 def _ask_for_batch(channel: Any, most: int) -> None:
     queues = channel._queue_cycle.consume(len(channel.active_queues))
     if not queues:
         return
     room = min(channel.qos.can_consume_max_estimate() or 1, most)
-    seconds = getattr(channel, "brpop_timeout", 1)  # Fixed before kombu 5.6.
+    seconds = _pop_seconds(channel)
     channel._in_poll = channel.client.connection
     channel._brpop_sent_at = time.monotonic()
     channel._in_poll.send_command("BLMPOP", seconds, len(queues), *queues, "RIGHT", "COUNT", room)
@@ -219,6 +224,61 @@ def wake_loop_for_callbacks(hub: Any) -> socket.socket | None:
     return alarm
 
 
+_WATCHED_CONNECTIONS = Patch(
+    "the watch on the broker's connections",
+    ("Channel._connparams",),
+    "a silent connection holds the worker up until the broker's socket_timeout",
+)
+
+
+def wrap_redis_connections(transport: Any, wrap: Callable[[type, type, float], type]) -> None:
+    """From here on, Redis channels connect with the class that `wrap` returns.
+
+    It is given the class that they would use, a plain one whose closing the event loop does not
+    hear of, and the seconds that a pop may take.
+    """
+    if not _WATCHED_CONNECTIONS.fits(transport):
+        return
+    stock = transport.Channel._connparams
+
+    def parameters(channel: Any, *args: Any, **options: Any) -> Any:
+        found = stock(channel, *args, **options)
+        plain = stock(channel)["connection_class"]
+        found["connection_class"] = wrap(found["connection_class"], plain, _pop_seconds(channel))
+        return found
+
+    transport.Channel._connparams = parameters
+
+
+def cut(connection: Any) -> None:
+    """Make a connection of redis-py fail. Closing it instead would hide that from the event loop."""
+    with contextlib.suppress(AttributeError, OSError):
+        connection._sock.shutdown(socket.SHUT_RDWR)
+
+
+_LATE_POPS = Patch(
+    "the watch on late pops",
+    ("_brpop_start", "_in_poll", "_connparams"),
+    "the worker is slow to consume again after a connection to Redis goes silent",
+)
+
+
+def watch_for_late_pop(channel: Any) -> Callable[[], Any] | None:
+    """Return a function that gives the channel's connection while the reply to its pop is overdue."""
+    if not _LATE_POPS.fits(channel) or not (seconds := _pop_seconds(channel)):
+        return None
+    start_pop = channel._brpop_start
+    due = math.inf
+
+    def start_and_note() -> None:
+        nonlocal due
+        due = time.monotonic() + seconds + 1
+        start_pop()
+
+    channel._brpop_start = start_and_note
+    return lambda: channel._in_poll if time.monotonic() > due else None
+
+
 _POP_WATCH = Patch(
     "the watch on pops",
     ("_brpop_start", "_in_poll", "active_queues", "client.connection", "qos.can_consume"),
@@ -236,7 +296,7 @@ def watch_pops(channel: Any) -> Callable[[], None] | None:
     """
     if not _POP_WATCH.fits(channel):
         return None
-    pop_seconds = getattr(channel, "brpop_timeout", 1)
+    pop_seconds = _pop_seconds(channel)
     start_pop = channel._brpop_start
     # Checks are counted, not seconds, since the solo pool stops the loop while a task runs.
     silent_checks = 0

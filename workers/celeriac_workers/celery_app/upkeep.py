@@ -1,5 +1,6 @@
 """Runs a worker's chores, and its relay if it needs one, for as long as the Celery worker lives."""
 
+import contextlib
 import threading
 import time
 from typing import Any
@@ -11,6 +12,7 @@ from celeriac_tasks.runtime.services import Runtime
 from celeriac_workers.celery_app import private
 from celeriac_workers.celery_app.broker import reads_store_directly
 from celeriac_workers.celery_app.liveness import Liveness
+from celeriac_workers.celery_app.redis_check import RedisCheck
 from celeriac_workers.celery_app.relay import Relay
 
 _SECONDS_FOR_HOOKS = 15
@@ -37,7 +39,22 @@ class Upkeep:
         direct = reads_store_directly(worker.app, runtime.redis.address)
         self._relay = None if direct else Relay(runtime, worker.app, self._stopped)
         self._thread = threading.Thread(target=self._loop, name="upkeep", daemon=True)
-        self._chores = Chores(runtime, self._describe, self._relay.backlogged if self._relay else tuple)
+        self._check = RedisCheck(runtime, worker.app, direct)
+        backlogged = self._relay.backlogged if self._relay else tuple
+        self._chores = Chores(runtime, self._describe, backlogged, self._check.run)
+        self._has_consumed = False
+
+    def check_redis(self) -> None:
+        """Raise a `StoreError` if Redis is up and unfit."""
+        if self._takes_steps:
+            with contextlib.suppress(StoreUnavailableError):
+                self._check.run()
+
+    def on_connected(self) -> None:
+        """The consumer is about to take messages."""
+        if self._has_consumed:
+            self._chores.look_for_lost_messages()
+        self._has_consumed = True
 
     def start(self) -> None:
         self._thread.start()
@@ -49,15 +66,23 @@ class Upkeep:
         self._chores.leave(_SECONDS_FOR_HOOKS)
 
     def wait_for_broker(self) -> None:
-        """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute."""
+        """Where Redis is the broker, this spares Celery's back-off, which logs errors and grows to half a minute.
+
+        Raises:
+            StoreError: The worker has been waiting to start, and the Redis that has come up is unfit.
+        """
         while self._exit_if_asked and self._takes_steps and not (self._relay and self._relay.needed):
             try:
+                if not self._has_consumed:
+                    self._check.run()
                 self._run(self._store.overview())
             except StoreUnavailableError:
                 self._exit_if_asked()
                 time.sleep(TICK_SECONDS)
             except StoreError:
-                return
+                if self._has_consumed:
+                    return
+                raise
             else:
                 return
 

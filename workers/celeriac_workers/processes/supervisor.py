@@ -33,7 +33,7 @@ class _Child:
         self._spawn()
 
     def _spawn(self) -> None:
-        # The child says on this link who it is once it has loaded the agents, and exits when the link closes.
+        # The child says on this link who it is once it is ready for steps, and exits when the link closes.
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         with theirs:

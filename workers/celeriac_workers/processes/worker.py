@@ -1,6 +1,5 @@
 """One Celery worker process, as the supervisor starts it."""
 
-import contextlib
 import faulthandler
 import gc
 import json
@@ -13,8 +12,10 @@ import threading
 import time
 from typing import Any
 
+from celery import signals
+
 from celeriac._support.redaction import redact
-from celeriac.errors import CeleriacError, StoreUnavailableError
+from celeriac.errors import CeleriacError
 from celeriac_workers.processes.remains import Identity
 
 _FROZEN_LEASES = 4
@@ -59,39 +60,18 @@ def _outlast_sigterm(**_: Any) -> None:
     signal.signal(signal.SIGTERM, lambda *_: None)
 
 
-def _check_redis(runtime: Any) -> None:
-    from celeriac.store import requirements
-    from celeriac_tasks.runtime.logs import logger
-
-    settings, address = runtime.settings, runtime.redis.address
-    # Where kombu listens for Celery's remote control.
-    channel = f"/{address.options.get('db', 0)}.{settings.namespace}.pidbox"
-    check = requirements.check(
-        settings.namespace,
-        by_sentinel=bool(address.sentinels),
-        channel=None if settings.broker_url else channel,
-    )
-    for warning in runtime.redis.run(check):
-        logger.warning(warning)
-
-
 def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
-    from celery import signals
-
     from celeriac.config import activate
     from celeriac.settings import Settings
     from celeriac_tasks.runtime.services import Runtime
-    from celeriac_workers.celery_app.app import create_app
+    from celeriac_workers.celery_app.app import create_app, keep_users_app_default
     from celeriac_workers.celery_app.bootsteps import attach, queues_for
     from celeriac_workers.processes.aliases import take_alias
 
     alias = take_alias()
     agents = activate(options["agents_file"])  # First, since the .env beside the file may hold settings.
     runtime = Runtime(Settings.from_env(), alias.apply(agents) if alias else agents)
-    # The worker waits for a Redis that is down. A wrong password or a newer format ends it here.
-    with contextlib.suppress(StoreUnavailableError):
-        _check_redis(runtime)
-        runtime.redis.run(runtime.deployment.overview())
+    keep_users_app_default()
     settings = runtime.settings
     app = create_app(settings)
     attach(app, lambda: runtime)
@@ -137,7 +117,8 @@ def main() -> int:
     except CeleriacError as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
         return 2
-    supervisor.sendall(identity.encode())
+    # Until then the supervisor takes an exit for a refusal to start, and ends too.
+    signals.worker_ready.connect(lambda **_: supervisor.sendall(identity.encode()), weak=False)
     # What is loaded by now stays for good, so the collector need not walk it again and again.
     gc.freeze()
     gc.set_threshold(10_000)
