@@ -61,16 +61,18 @@ def test_documented_user_runs_a_burst_and_gives_connections_back(make_lab, tmp_p
 
 
 @pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="This is about Redis as the broker")
-@pytest.mark.parametrize("own_app", [False, True])
-def test_job_runs_soon_after_all_of_a_workers_connections_go_silent(make_lab, redis_server, own_app):
+@pytest.mark.parametrize("app", ["ours", "own", "own with a relay"])
+def test_job_runs_soon_after_all_of_a_workers_connections_go_silent(make_lab, redis_server, app):
     with Silencer(redis_server.port) as proxy:
         # Neither the lease nor a socket's time-out can be what saves the job.
         lab = make_lab([PLAIN], lease=120, env={"CELERIAC_REDIS_URL": proxy.url})
         lab.script(call_the_prompt)
-        if own_app:
+        if app == "ours":
+            lab.start_worker()
+        elif app == "own":
             start_own_worker(lab, "", "--pool", "threads")
         else:
-            lab.start_worker()
+            start_own_worker(lab, "app.conf.broker_transport_options = {'global_keyprefix': 'x'}", "-c", "1")
         assert answer(lab.client.submit("plain", "echo text=before")) == "before"
         proxy.silence()
         assert lab.client.submit("plain", "echo text=after").result(25).content == "after"

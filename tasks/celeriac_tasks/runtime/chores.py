@@ -18,7 +18,7 @@ TICK_SECONDS = 0.1
 """How often `Chores.tick` is to be called. Timers are this exact."""
 
 _HURRIED_GRACE_SECONDS = 0.4
-_HURRY_SECONDS = 3
+_HURRY_SECONDS = 5
 _OFFER_SECONDS = 30
 _DAY = 24 * 3600
 
@@ -72,7 +72,7 @@ class Chores:
             log_failure("Upkeep failed", error)
 
     def look_for_lost_messages(self) -> None:
-        """The consumer has connected again, and what was on its way to it is lost. Any thread may call this."""
+        """A connection to the broker was replaced, and what it carried is lost. Any thread may call this."""
         self._hurry_until = time.monotonic() + _HURRY_SECONDS
 
     def leave(self, seconds: float) -> None:

@@ -25,6 +25,9 @@ from celeriac_tasks.runtime.services import Runtime
 from celeriac_workers.celery_app.broker import queue_named
 
 _PAUSE_SECONDS = 1.0
+_TIMEOUT_SECONDS = 5
+# Options of the Redis transport. Others ignore them.
+_TIMEOUTS = ("socket_timeout", "socket_connect_timeout")
 _CARRIED_BY = "celeriac_relays"
 """The header that lists the relays which a message has passed."""
 
@@ -50,6 +53,8 @@ class Relay:
     """Two threads: one carries messages over, and one watches which of the broker's queues are empty."""
 
     def __init__(self, runtime: Runtime, app: Celery, stopped: threading.Event) -> None:
+        self.on_reconnect: Callable[[], None] = lambda: None
+        """Called when it carries again after a failure, which may have lost messages."""
         self.needed = True
         """False once the broker has turned out to read the store's lists itself."""
         self._runtime = runtime
@@ -77,14 +82,22 @@ class Relay:
     def _queue_names(self) -> list[str]:
         return self._runtime.redis.run(self._runtime.deployment.queues())
 
+    def _connect(self) -> Any:
+        """With time-outs, unless the app has its own: a silent connection would hold the relay for ever."""
+        theirs = self._app.conf.broker_transport_options or {}
+        options = {name: theirs.get(name) or _TIMEOUT_SECONDS for name in _TIMEOUTS}
+        return self._app.connection_for_write(heartbeat=0, transport_options=options)
+
     def _keep_connected(self, work: Callable[[Any], None]) -> None:
         warned = False
         while self._is_running():
             try:
-                with self._app.connection_for_write(heartbeat=0) as connection:
+                with self._connect() as connection:
                     connection.ensure_connection(max_retries=0)
                     if work == self._carry and self._sees_store_lists(connection):
                         self._retire()
+                    if warned:
+                        self.on_reconnect()
                     while self._is_running():
                         work(connection.default_channel)
                         warned = False

@@ -85,10 +85,10 @@ class _Watch:
 
             def read_response(self, *args: Any, **options: Any) -> Any:
                 if watch.note_use(self):
-                    self._await_reply()
+                    self.await_reply()
                 return super().read_response(*args, **options)
 
-            def _await_reply(self) -> None:
+            def await_reply(self) -> None:
                 deadline = time.monotonic() + (self.socket_timeout or math.inf)
                 while not self.can_read(max(pop_seconds, _PATIENCE_SECONDS)):
                     self.leave_if_silent()

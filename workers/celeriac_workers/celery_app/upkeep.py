@@ -42,6 +42,8 @@ class Upkeep:
         self._check = RedisCheck(runtime, worker.app, direct)
         backlogged = self._relay.backlogged if self._relay else tuple
         self._chores = Chores(runtime, self._describe, backlogged, self._check.run)
+        if self._relay:
+            self._relay.on_reconnect = self._chores.look_for_lost_messages
         self._has_consumed = False
 
     def check_redis(self) -> None:
