@@ -69,10 +69,11 @@ def test_another_database_of_the_server_is_relayed_to_and_junk_is_left_behind(ma
 def test_relays_that_fail_to_recognise_the_server_end_and_leave_messages_whole(make_lab, server, proxy):
     lab = lab_with_broker(make_lab, server, proxy.url)
     lab.env["CELERIAC_LEASE_SECONDS"] = "600"  # So that the sweep replaces no message.
+    # First, as runs are not let in beside workers that take no turns.
+    runs = [lab.client.submit("plain", f"echo text={number}") for number in range(5)]
     # Nothing consumes turns yet, so the relays have these messages to themselves.
     options = ("-P", "threads", "-Q", f"{lab.namespace}.tools")
     lab.wait_for_workers([start_own_worker(lab, BLIND, *options, wait=False) for _ in range(2)])
-    runs = [lab.client.submit("plain", f"echo text={number}") for number in range(5)]
     wait_until(lambda: lab.logs().count(NO_RELAY) == 2)
     assert messages_published(server) <= len(runs) * 6
 

@@ -32,6 +32,8 @@ PRIVATE_NAMES = {
 PUBLIC_MODULES = {"celery", "celery.exceptions", "celery.schedules", "kombu", "kombu.exceptions"}
 # Celery's user guide shows how to subclass its Request.
 PUBLIC_MODULES.add("celery.worker.request")
+# In the reference of kombu.
+PUBLIC_MODULES |= {"kombu.utils.encoding", "kombu.utils.json"}
 
 pytestmark = pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="Some patches are for Redis alone")
 

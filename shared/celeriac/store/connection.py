@@ -284,7 +284,7 @@ class Connection(_Base):
     def _expect_reply(self, connection: Any, command: Command) -> None:
         if connection.can_read(self._patience + (_blocks_for(command) or 0)):
             return
-        if is_silent(connection, self._pool.make_connection, self._patience):
+        if is_silent(connection.can_read, self._pool.make_connection, self._patience):
             self.close()  # The idle ones took the same route.
             raise exceptions.ConnectionError(SILENT)
 

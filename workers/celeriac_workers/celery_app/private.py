@@ -7,6 +7,7 @@ without that leaves Celery's own behaviour in place and logs one line.
 import contextlib
 import logging
 import math
+import selectors
 import socket
 import threading
 import time
@@ -248,6 +249,16 @@ def wrap_redis_connections(transport: Any, wrap: Callable[[type, type, float], t
         return found
 
     transport.Channel._connparams = parameters
+
+
+def has_data(connection: Any, seconds: float) -> bool:
+    """Like `can_read`, which would take the data off the socket, where the event loop looks for it."""
+    with selectors.DefaultSelector() as selector:
+        try:
+            selector.register(connection._sock, selectors.EVENT_READ)
+        except (AttributeError, ValueError):  # Closed, which is no silence.
+            return True
+        return bool(selector.select(seconds))
 
 
 def cut(connection: Any) -> None:

@@ -8,6 +8,7 @@ import math
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -40,8 +41,8 @@ class SilenceWatch(bootsteps.StartStopStep):  # type: ignore[misc]
         if self._applies and (overdue := private.watch_for_late_pop(consumer.task_consumer.channel)):
 
             def check() -> None:
-                if (connection := overdue()) and not connection.can_read(0):
-                    connection.leave_if_silent()
+                if (connection := overdue()) and not private.has_data(connection, 0):
+                    connection.leave_if_silent(partial(private.has_data, connection))
 
             self._timer = consumer.timer.call_repeatedly(1, check)
 
@@ -91,14 +92,14 @@ class _Watch:
             def await_reply(self) -> None:
                 deadline = time.monotonic() + (self.socket_timeout or math.inf)
                 while not self.can_read(max(pop_seconds, _PATIENCE_SECONDS)):
-                    self.leave_if_silent()
+                    self.leave_if_silent(self.can_read)
                     if time.monotonic() > deadline and not self.can_read(0):
                         self.disconnect()
                         raise RedisTimeoutError("No reply from the broker")
 
-            def leave_if_silent(self) -> None:
+            def leave_if_silent(self, can_read: Callable[[float], bool]) -> None:
                 with suppress(RedisTimeoutError):  # The server is slow, or out of reach for now.
-                    if is_silent(self, self.new_connection, _PATIENCE_SECONDS):
+                    if is_silent(can_read, self.new_connection, _PATIENCE_SECONDS):
                         watch.cut_all()
                         self.disconnect()
                         raise RedisConnectionError(SILENT)
