@@ -48,7 +48,7 @@ def describe(event: Event) -> tuple[str, str, str] | None:
             return {
                 "start": ("tool", call, "green"),
                 "success": ("  done", f"{call} {took}", "dim"),
-                "error": ("  error", f"{call} {took}", "red"),
+                "error": ("  error", f"{call} {took}: {data.get('error')}", "red"),
             }.get(data["phase"], ("  skipped", call, "yellow"))
         case "tool_limit_finalize":
             return (

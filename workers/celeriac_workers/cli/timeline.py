@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from rich.console import RenderableType
+from rich.console import Group, RenderableType
 from rich.text import Text
 
 from celeriac.events import Event
@@ -22,6 +22,8 @@ _STYLES = {
 }
 _OUTCOME_STYLES = {"error": "red", "skipped": "yellow", "unfinished": "dim"}
 _MOST_ROWS = 60
+# Events that one commit wrote are no further apart than this.
+_SAME_COMMIT_SECONDS = 0.05
 Row = TypeVar("Row")
 
 
@@ -34,6 +36,8 @@ class Stretch:
     start: float
     end: float
     outcome: str = "success"
+    error: str | None = None
+    """Why a call or a turn failed."""
 
 
 @dataclass
@@ -57,6 +61,7 @@ def build(events: Iterable[Event], now: float) -> Timeline:
     timeline = Timeline()
     running: dict[str, Stretch] = {}
     compacted_from = None
+    previous: Event | None = None
 
     def add(event: Event, kind: str, label: str, outcome: str = "success") -> Stretch:
         start = event.time - (event.data.get("duration_ms") or 0) / 1000
@@ -92,10 +97,27 @@ def build(events: Iterable[Event], now: float) -> Timeline:
         elif event.type in ("tool_call", "approval_decided"):
             outcome = phase or ("success" if data["approved"] else "error")
             if started := running.pop(data["execution_id"], None):
-                started.end, started.outcome = event.time, outcome
+                started.end, started.outcome, started.error = event.time, outcome, data.get("error")
             elif phase:
-                add(event, "tool", _call(data), outcome)
+                add(event, "tool", _call(data), outcome).error = data.get("error")
+        elif event.type == "run_finished" and data["status"] == "failed" and previous:
+            _add_failed_turn(timeline, previous, event)
+        if event.type not in ("text_delta", "text_reset") and phase != "skipped":
+            previous = event
     return timeline
+
+
+def _add_failed_turn(timeline: Timeline, previous: Event, ending: Event) -> None:
+    """Show the turn that failed the run. Without a reply it has no event of its own."""
+    reason = ending.data["error"]
+    at_once = ending.time - previous.time < _SAME_COMMIT_SECONDS
+    if previous.type == "tool_call" and (previous.data.get("error") or "").startswith("the run ended"):
+        return  # Its calls were open, so no turn was.
+    if previous.type == "model_call" and at_once:
+        timeline.steps[-1].outcome, timeline.steps[-1].error = "error", reason
+        return
+    number = timeline.turns[-1].turn + 1 if timeline.turns else 1
+    timeline.steps.append(Stretch("turn", f"turn {number}", previous.time, ending.time, "error", reason))
 
 
 def _call(data: dict[str, Any]) -> str:
@@ -109,6 +131,7 @@ def draw_steps(steps: Sequence[Stretch], width: int, everything: bool) -> Render
     cells = max(min(width - label_width - 16, 80), 14)
     scale = f"0{duration(total):>{cells - 1}}"
     grid = table("Step", scale, ">Took")
+    reasons = []
     for step in _excerpt(steps, everything):
         if isinstance(step, str):
             grid.add_row(Text(step, "dim"))
@@ -120,7 +143,10 @@ def draw_steps(steps: Sequence[Stretch], width: int, everything: bool) -> Render
         label.truncate(label_width, overflow="ellipsis")
         took = duration(step.end - step.start) if step.outcome == "success" else step.outcome
         grid.add_row(label, Text(" " * first + "■" * length, style), took)
-    return grid
+        if step.error:
+            reason = line(step.error, None if everything else 300)
+            reasons.append(Text.assemble((f"{line(step.label, 60)}: ", "red"), reason))
+    return Group(grid, "", *reasons) if reasons else grid
 
 
 def draw_turns(turns: Sequence[TurnSize], width: int, everything: bool) -> RenderableType:

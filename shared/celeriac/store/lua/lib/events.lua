@@ -3,6 +3,7 @@
 
 local function read_events(run, after)
   local PAGE = 200
+  local FAILED_CALL = '^{"phase":"error","execution_id":"[^"]*%-(%d+)"'
   local stream = key(run.session, 'events')
   if not run.first_event then
     local newest = call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
@@ -11,15 +12,19 @@ local function read_events(run, after)
   local entries = call('XRANGE', stream, after and '(' .. after or run.first_event,
     run.finished and run.last_event or '+', 'COUNT', PAGE)
   local events, messages, seen = {}, {}, {['']=true}
+  local function join(field)
+    if seen[field] then return end
+    seen[field] = true
+    messages[#messages + 1] = {field, call('HGET', key(run.session, 'transcript'), field)}
+  end
   for _, entry in ipairs(entries) do
     local fields = entry[2]
     if fields[2] == run.id then
       local field = fields[8]
       events[#events + 1] = {entry[1], fields[4], fields[6], field}
-      if not seen[field] then
-        seen[field] = true
-        messages[#messages + 1] = {field, call('HGET', key(run.session, 'transcript'), field)}
-      end
+      join(field)
+      -- A failed call's reason is its result, whose position ends the call's id.
+      join(fields[4] == 'tool_call' and string.match(fields[6], FAILED_CALL) or '')
     end
   end
   local cursor = #entries > 0 and entries[#entries][1] or after
