@@ -105,7 +105,8 @@ class Snapshot:
         assert due - set(self.runs) - where("deferred") == where("running", "timer") | outage
         assert set(self.get("busy")) == where("running")
         assert self.members("stalled:") == {id for id, step in self.steps.items() if "stalled" in step}
-        assert where("gate") <= self.members("stalled:") <= where("gate", "ready")
+        failed = {id for id in outage if self.steps[id].get("failures")}
+        assert where("gate") - failed <= self.members("stalled:") <= where("gate", "ready")
         assert {id for id, step in self.steps.items() if "token" in step} == where("running")
         assert all("finished" not in self.runs[self.steps[id]["child"]] for id in where("child"))
 

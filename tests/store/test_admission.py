@@ -4,6 +4,7 @@ import pytest
 
 from celeriac import NotFoundError, Usage
 from celeriac.store.deployment import Profile
+from celeriac.store.records import StepNote
 from celeriac.store.steps import Gate
 from tests.store.driver import NAMESPACE, QUEUES, answer, release, result
 
@@ -78,6 +79,44 @@ def test_runs_that_wait_for_no_worker_hold_up_no_other(store, park):
         turn = store.take()
         assert turn.run_id == run.id
         store.do(park(turn))
+
+
+def test_runs_stop_holding_up_others_when_the_summaries_worker_that_they_wait_for_goes(store):
+    store.staff(1, QUEUES[:2])
+    store.staff(1, ["summaries"], name="summaries")
+    turn = store.start()[1]
+    store.do(turn.run_summaries([("summarize", {})] * 8))
+    later = store.client.submit("agent", "Go")
+    assert store.take() is None
+
+    store.do(store.deployment.leave("summaries"))
+    store.do(store.deployment.mend(thorough=True))
+    assert store.take().run_id == later.id
+
+
+def wait_for_outage(store, turn, *, has_failed):
+    if has_failed:
+        turn.note_failure("down", 0)
+    store.do(turn.defer(0, turn.failures + has_failed, StepNote(give_up=(store.now + 3600) * 1000), "down"))
+
+
+def test_requests_that_always_fail_do_not_keep_their_agents_other_runs_from_starting(store):
+    store.staff(1)
+    runs = [store.client.submit("agent", "Go") for _ in range(12)]
+    for run in runs:
+        turn = store.take()
+        assert turn.run_id == run.id
+        wait_for_outage(store, turn, has_failed=True)
+
+
+def test_outage_lets_in_only_a_few_runs_that_have_yet_to_ask(store):
+    store.staff(1)
+    runs = [store.client.submit("agent", "Go") for _ in range(30)]
+    for number, turn in enumerate(iter(store.take, None)):
+        wait_for_outage(store, turn, has_failed=number < 5)
+
+    assert sum(run.info().started_at is not None for run in runs) < 10
+    assert {run.info().waiting_for for run in runs} == {"retry"}
 
 
 def test_backed_up_queue_holds_back_only_the_agent_that_needs_it_and_counts_its_runs(store):

@@ -118,7 +118,8 @@ local function pass_gate(run, step)
     return true
   end
   release(step)
-  stall(run, step)
+  -- A request may fail by its own fault. If such steps filled the window, no run could start and show that.
+  if step.gate.outage and (step.failures or 0) > 0 then stop_opening(run) else stall(run, step) end
   step.state = 'gate'
   save_step(run, step)
   if step.gate.outage then

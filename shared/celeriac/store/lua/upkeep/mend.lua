@@ -1,4 +1,5 @@
--- Drops entries that no longer count: those that scripts of format 1 leave behind, and outages that are over.
+-- Drops entries that no longer count: those that scripts of format 1 or a change of workers leave behind, and
+-- outages that are over.
 -- uses: gates admission
 
 local OUTAGE_KEPT_MS = 120000
@@ -10,7 +11,13 @@ local function prune(name, still_counts)
 end
 
 local function is_stalled(id)
-  local step = load_step(id)
+  local step, run = load_step(id)
+  if step and step.state == 'ready' and not is_bottleneck(step.queue) then
+    -- Workers have come or gone since it was queued.
+    unstall(run, step)
+    save_step(run, step)
+    return false
+  end
   return step and (step.state == 'gate' or step.state == 'ready')
 end
 
