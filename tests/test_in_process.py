@@ -365,6 +365,17 @@ def test_leaving_stops_one_tool_and_abandons_another(model, monkeypatch):
         run.result()
 
 
+def test_work_that_is_asked_for_after_the_block_is_refused(model):
+    with in_process(clerk(model, Failure(400))) as client:
+        run = client.submit("clerk", "Go")
+        assert run.result(WAIT).status == "failed"
+
+    for ask in (lambda: client.submit("clerk", "Go"), run.retry, lambda: run.resolve("call", "Yes")):
+        with pytest.raises(StoreError, match="block has ended"):
+            ask()
+    assert [(info.id, info.status) for info in client.runs()] == [(run.id, "failed")]
+
+
 @pytest.mark.parametrize(
     ("owner", "name"),
     [(driver, "execute"), (DeploymentOps, "pop_messages"), (DeploymentOps, "sweep")],

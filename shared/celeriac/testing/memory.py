@@ -9,9 +9,10 @@ from fakeredis import FakeAsyncRedisConnection, FakeRedisConnection, FakeServer
 from celeriac.errors import StoreError
 from celeriac.store.connection import stand_ins
 from celeriac.store.ids import new_id
-from celeriac.store.scripts import Command
+from celeriac.store.scripts import Command, load
 
 _LONGEST_WAIT_MS = 50
+_REQUESTS_FOR_WORK = ("submit", "retry", "steer", "decide", "resolve")
 
 
 class MemoryStore:
@@ -23,7 +24,7 @@ class MemoryStore:
         self.failure: BaseException | None = None
         """What broke its workers. Once set, every command raises."""
         self.deserted = False
-        """Whether its workers have left. It can still be read, but a wait raises, as it would never end."""
+        """Whether its workers have left. It can still be read, but asking or waiting for work raises."""
         stand_ins[self.url] = self
 
     def pool(self, library: Any) -> Any:
@@ -39,6 +40,8 @@ class MemoryStore:
     def admit(self, command: Command) -> Command:
         """The command to run. Waits are cut short, so that callers, which all ask again, learn of an end."""
         self.check()
+        if self.deserted and _asks_for_work(command):
+            raise StoreError("The in_process block has ended, so no worker would act on this: call it inside")
         if command[0] == b"BRPOP":
             brief: Command = (*command[:-1], str(_LONGEST_WAIT_MS / 1000))
         elif command[0] == b"XREAD" and b"BLOCK" in command:
@@ -49,6 +52,12 @@ class MemoryStore:
         if self.deserted:
             raise StoreError("The in_process block has ended, so this run cannot go on: wait for it inside")
         return brief
+
+
+def _asks_for_work(command: Command) -> bool:
+    return command[0] == b"EVALSHA" and any(
+        command[1] == load(f"client/{name}")[0] for name in _REQUESTS_FOR_WORK
+    )
 
 
 class _Admitting:
