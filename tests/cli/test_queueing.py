@@ -170,6 +170,19 @@ def test_deferred_calls_are_shown_and_resolved(lab, cli):
     assert [step["outcome"] for step in steps if step["kind"] == "deferred"] == ["success", "error"]
 
 
+@pytest.mark.parametrize("words", [["The chart"], []], ids=["with text", "alone"])
+def test_deferred_call_is_resolved_with_files(lab, cli, words):
+    lab.script([Call("ask", {})], "Done")
+    (cli.folder / "chart.png").write_bytes(png())
+    run = lab.client.submit("clerk", "Go")
+    (call,) = wait_until(run.pending_calls)
+    cli.run("resolve", run.id, call.execution_id, *words, "--attach", "chart.png")
+
+    assert run.result(60).content == "Done"
+    answer = lab.client.session(run.session_id).transcript()[2]
+    assert (answer.text, [each.name for each in answer.attachments]) == ("".join(words), ["chart.png"])
+
+
 def test_a_call_is_approved_with_other_arguments(lab, cli):
     lab.script(call_then_repeat("echo_approved", text="theirs"))
     run = lab.client.submit("clerk", "Go")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from celeriac.errors import InputError, StateError
-from celeriac_workers.cli.options import OfAgent, RunId, WithMetadata, WithStatus, as_typed, connected
+from celeriac_workers.cli.options import Attach, OfAgent, RunId, WithMetadata, WithStatus, as_typed, connected
 from celeriac_workers.cli.output import call_text, note
 
 if TYPE_CHECKING:
@@ -119,10 +119,17 @@ def resolve(
     execution_id: Annotated[str, Argument(metavar="EXECUTION_ID", help="As `status RUN` lists it.")],
     value: Annotated[str | None, Argument(metavar="VALUE", help="What the model gets.")] = None,
     error: Annotated[str | None, Option(metavar="TEXT", help="In place of a value, why it failed.")] = None,
+    attach: Attach = None,
 ) -> None:
     """Give a deferred tool call its result."""
+    from celeriac.attachments import Attachment
+
+    if attach and error is not None:
+        raise InputError("Give --attach or --error, not both")
+    text, files = as_typed(value), [Attachment.from_path(path) for path in attach or ()]
+    answer = [text, *files] if text and files else files or text
     with connected() as client:
-        client.run(run_id).resolve(execution_id, as_typed(value), error=as_typed(error))
+        client.run(run_id).resolve(execution_id, answer, error=as_typed(error))
         note(f"Resolved {execution_id}")
 
 
