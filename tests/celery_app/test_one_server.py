@@ -1,9 +1,13 @@
 """The broker's URL and the store's may name one Redis in two ways."""
 
+import contextlib
 import tempfile
 
 import pytest
 
+from celeriac.results import WorkerInfo
+from celeriac.store.connection import Connection
+from celeriac.store.deployment import DeploymentOps
 from tests.celery_app.own_app import start_own_worker
 from tests.faults.common import PLAIN, answer, call_the_prompt, messages_published
 from tests.faults.proxy import ReplyDropper
@@ -66,14 +70,21 @@ def test_another_database_of_the_server_is_relayed_to_and_junk_is_left_behind(ma
     assert lab.logs().count("not a Celery message") == 2
 
 
+def announce_room_for_turns(lab, server):
+    """Runs are let in only when a worker has a slot for them. This one takes nothing."""
+    worker = WorkerInfo("idle", "host", 0, (f"{lab.namespace}.turns",), 100, 0, True)
+    with contextlib.closing(Connection(server.url)) as redis:
+        redis.run(DeploymentOps(lab.namespace).report(worker, ["plain"], 600))
+
+
 def test_relays_that_fail_to_recognise_the_server_end_and_leave_messages_whole(make_lab, server, proxy):
     lab = lab_with_broker(make_lab, server, proxy.url)
     lab.env["CELERIAC_LEASE_SECONDS"] = "600"  # So that the sweep replaces no message.
-    # First, as runs are not let in beside workers that take no turns.
-    runs = [lab.client.submit("plain", f"echo text={number}") for number in range(5)]
     # Nothing consumes turns yet, so the relays have these messages to themselves.
     options = ("-P", "threads", "-Q", f"{lab.namespace}.tools")
     lab.wait_for_workers([start_own_worker(lab, BLIND, *options, wait=False) for _ in range(2)])
+    announce_room_for_turns(lab, server)
+    runs = [lab.client.submit("plain", f"echo text={number}") for number in range(5)]
     wait_until(lambda: lab.logs().count(NO_RELAY) == 2)
     assert messages_published(server) <= len(runs) * 6
 
