@@ -27,11 +27,12 @@ def heard(lab, run):
 
 def test_hung_hooks_hold_up_no_run_and_no_other_hook_and_are_logged(lab):
     lab.script(call_the_prompt)
-    hung = [lab.client.submit("hanging", "alone text=a") for _ in range(3)]
-    assert [answer(run) for run in hung] == ["a"] * 3
+    # More than a worker has threads for one agent's hooks.
+    hung = [lab.client.submit("hanging", "checked_slowly text=a") for _ in range(70)]
+    assert {answer(run) for run in hung} == {"a"}
     other = lab.client.submit("dawdling", "alone text=b")
 
-    wait_until(lambda: any(effect["type"] == "run_finished" for effect in heard(lab, other)))
+    wait_until(lambda: any(effect["type"] == "run_finished" for effect in heard(lab, other)), 30)
     wait_until(lambda: f"on run_started of run {hung[0].id} has not returned" in lab.logs())
 
 

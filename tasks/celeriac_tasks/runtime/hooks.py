@@ -3,6 +3,7 @@
 import inspect
 import os
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from celeriac_tasks.runtime.logs import log_failure, logger
 from celeriac_tasks.runtime.services import Runtime
 
 _MOST_AT_ONCE = 64
+"""For each agent, so that one whose hooks hang leaves room for the others."""
 _SLOW_SECONDS = 5
 _HUNG_SECONDS = 60
 _MOST_HUNG = 100
@@ -27,6 +29,8 @@ _MOST_HUNG = 100
 class _Delivery:
     """One thread's work on one run."""
 
+    agent_id: str = ""
+    """Empty until it has taken events."""
     doing: str = ""
     """The hook call in progress."""
     since: float = 0
@@ -49,15 +53,26 @@ class Hooks:
         if not self._agents:
             return
         self._watch()
-        for run_id in self._runtime.redis.run(self._runtime.deployment.unhooked(self._agents)):
-            self.start(run_id)
+        busy = Counter(delivery.agent_id for delivery in self._deliveries.copy().values())
+        if not (agents := [name for name in self._agents if busy[name] < _MOST_AT_ONCE]):
+            return
+        room = _MOST_AT_ONCE - max(busy[name] for name in agents) - busy[""]
+        runs = self._runtime.redis.run(self._runtime.deployment.unhooked(agents))
+        for run_id in [each for each in runs if each not in self._deliveries][: max(room, 0)]:
+            self._begin(run_id)
 
     def start(self, run_id: str) -> None:
-        """Start on this run's new events, unless a thread has. A pool's child process leaves that to its parent."""
+        """Start on this run's new events, unless a thread has. A busy worker leaves that to `look`.
+
+        So does a pool's child process, to its parent's.
+        """
         if os.getpid() == self._pid and len(self._deliveries) < _MOST_AT_ONCE:
-            delivery = _Delivery()
-            if self._deliveries.setdefault(run_id, delivery) is delivery:
-                in_background(partial(self._deliver, run_id, delivery))
+            self._begin(run_id)
+
+    def _begin(self, run_id: str) -> None:
+        delivery = _Delivery()
+        if self._deliveries.setdefault(run_id, delivery) is delivery:
+            in_background(partial(self._deliver, run_id, delivery))
 
     def finish(self, seconds: float) -> None:
         """Deliver what there is, for up to this long: events that were taken would be lost with the process."""
@@ -84,6 +99,7 @@ class Hooks:
         try:
             while id(delivery) not in self._hung and (taken := runtime.redis.run(take())):
                 agent_id, events = taken
+                delivery.agent_id = agent_id
                 for event in events:
                     for hook in runtime.agents[agent_id].hooks:
                         _call(hook, event, f"A hook of agent {agent_id} on {event.type}", delivery)
