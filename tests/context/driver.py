@@ -157,7 +157,7 @@ class Session:
     def _part(self, job):
         reply = self.summarizer(job)
         if isinstance(reply, SummaryPart):
-            return reply
+            return replace(reply, refused=job.prompt) if reply.overflow else reply
         return SummaryPart(self.manager.clip_summary(reply), Usage(prompt_tokens(job), 5))
 
     def refuse(self, sent):

@@ -150,7 +150,7 @@ def test_the_ledger_keeps_to_its_share_and_a_listing_cannot_flush_what_the_user_
     session.turn(results=["\n".join(f"src/module_{n}.py" for n in range(5000))])
     summary = next(m.text for m in bury(session).messages if m.role == "tool" and m.kind == "summary")
     assert "ORD-77123" in summary and "src/module_0.py" in summary
-    listed = summary.removeprefix("Things happened.")
+    listed = summary.split("\n\n")[1]
     assert COUNTER.count_string(listed) <= ledger.LEDGER_SHARE * (2000 - session.fixed)
 
 

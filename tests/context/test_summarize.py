@@ -46,7 +46,8 @@ def test_old_outputs_become_markers_and_the_summary_precedes_the_recent_turns():
     session.ask("Go")
     sent = session.request(until_summarizing(session))
     call, result, *recent = sent.messages[-8:]
-    assert (call.tool_calls[0].name, result.text) == ("summarize_context", "Things happened.")
+    assert call.tool_calls[0].name == "summarize_context"
+    assert result.text.startswith("Things happened.")
     assert recent == session.transcript[-6:]
     old = [m for m in sent.messages[:-8] if m.role == "tool"]
     assert old and all(m.text == f"SUMMARIZED executionId:'{m.execution_id}'" for m in old)

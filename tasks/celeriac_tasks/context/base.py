@@ -33,6 +33,8 @@ class SummaryPart:
     usage: Usage
     error: str = ""
     overflow: bool = False
+    refused: str = ""
+    """The prompt, if it was too long, so that it alone can be split and sent again."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -102,6 +102,8 @@ class Memory:
     """The `seq` of the last message that the summary reaches."""
     ledger: str = ""
     """The exact values from those turns, one a line, as `ledger.extended` writes them."""
+    quotes: tuple[str, ...] = ()
+    """What the user wrote in those turns, oldest first, as `quotes.extended` chooses it."""
     plan: Plan | None = None
     """The summarization whose jobs are out."""
     halvings: int = 0
@@ -125,6 +127,7 @@ class Memory:
             summary=stored.get("summary"),
             covered=stored.get("covered", -1),
             ledger=stored.get("ledger", ""),
+            quotes=tuple(stored.get("quotes", ())),
             plan=_read_plan(plan) if plan else None,
             halvings=stored.get("halvings", 0),
             dropped=stored.get("dropped", 0),
@@ -140,6 +143,8 @@ class Memory:
             stored["covered"] = self.covered
         if self.ledger:
             stored["ledger"] = self.ledger
+        if self.quotes:
+            stored["quotes"] = self.quotes
         if self.plan:
             stored["plan"] = asdict(self.plan)
             stored["plan"]["usage"] = asdict(self.plan.usage) if self.plan.usage else {}

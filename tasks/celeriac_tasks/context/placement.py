@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from celeriac.messages import Kind, Message, ToolCall, result_of
-from celeriac_tasks.context import ledger, outputs
+from celeriac_tasks.context import ledger, outputs, quotes
 from celeriac_tasks.context.draft import Draft
-from celeriac_tasks.context.turns import Layout, Turn, flat, least_size, opened
+from celeriac_tasks.context.turns import Layout, Turn, flat, last_reply, least_size, opened
 
 _HEADING = "Summary of the earlier conversation:\n"
+_RECALL = f"\n\nOriginals: find them with {outputs.SEARCH_TOOL}, read them with {outputs.READ_TOOL}."
 _LEAST_SUMMARY = 8
 
 
@@ -27,21 +28,30 @@ def summary_messages(draft: Draft, text: str) -> list[Message]:
 
 def frame_size(draft: Draft) -> int:
     """What a summary takes beyond its text, at most."""
-    return draft.size(opened([*summary_messages(draft, ""), Message("assistant")], Kind.SUMMARY))
+    hint = _RECALL if draft.setup.recall else ""
+    return draft.size(opened([*summary_messages(draft, hint), Message("assistant")], Kind.SUMMARY))
 
 
 def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
-    """The turns from `cut` on, after the summary in memory and as many old turns as fit the target."""
-    budget = draft.budget
+    """The turns from `cut` on, after the summary in memory and as many old turns as fit the target.
+
+    The user's messages among the old turns are noted in the draft's memory.
+    """
+    budget, meter = draft.budget, draft.setup.meter
     old = layout.turns[:cut]
     recent = flat(layout.turns[cut:])
     requests = [message for message in flat(old) if draft.is_request(message)]
     bare = _arranged(layout, requests, summary_messages(draft, ""), recent)
-    text = _summary_text(draft, requests + recent, budget.fixed + draft.size(bare))
-    block = summary_messages(draft, text) if text else []
+    needed = budget.fixed + draft.size(bare)
+    text = _summary_text(draft, requests + recent, needed)
+    draft.memory = replace(draft.memory, quotes=quotes.extended(draft, flat(old)))
+    spare = _spare(draft, needed + meter.text(text)) if text else 0
+    if draft.setup.recall and spare >= meter.text(_RECALL):
+        text, spare = text + _RECALL, spare - meter.text(_RECALL)
+    quoted = quotes.shown(meter, draft.memory.quotes, (), spare)
 
     left = budget.target - budget.fixed - draft.size(layout.standing + requests + recent)
-    left -= frame_size(draft) + draft.setup.meter.text(text)
+    left -= frame_size(draft) + meter.text(text + quoted)
     kept: list[Turn] = []
     for turn in reversed(old):
         short = [_short_form(draft, message) for message in turn if message.kind != Kind.NOTICE]
@@ -52,7 +62,22 @@ def rebuilt(draft: Draft, layout: Layout, cut: int) -> list[Message]:
         kept.append(short)
     gone = flat(old[: cut - len(kept)])
     before = [*filter(draft.is_request, gone), *flat(reversed(kept))]
-    return _arranged(layout, before, block, recent)
+    text += quotes.shown(meter, draft.memory.quotes, before, spare)
+    return _arranged(layout, before, summary_messages(draft, text) if text else [], recent)
+
+
+def _spare(draft: Draft, needed: int) -> int:
+    """What can be added to `needed` tokens without crossing the trigger, or the limit if that is crossed."""
+    budget = draft.budget
+    if needed > budget.limit:
+        # The newest results will be excerpted whatever is added, so they give up a little more.
+        results = sum(draft.size([m]) - least_size(draft, m) for m in _newest_results(draft))
+        return min(budget.limit + results - needed, budget.room) // 4
+    return (budget.trigger if needed <= budget.trigger else budget.limit) - needed
+
+
+def _newest_results(draft: Draft) -> list[Message]:
+    return [m for m in draft.messages[last_reply(draft.messages) + 1 :] if m.role == "tool"]
 
 
 def _arranged(

@@ -35,6 +35,18 @@ _PLACEHOLDER = re.compile(r"\{\{\s*(conversation|previousSummary)\s*\}\}")
 _GAP = "\n\n"
 _LEAST_ROOM = 24
 _BRIEF_BELOW = 800
+# Larger chunks mean fewer calls and rounds, but each is told in the same number of words.
+_WINDOW_SHARE = 4
+_LARGEST_DEFAULT = 64_000
+_REQUEST_LABEL = "[the user's current request, for reference]\n"
+_MAX_REQUEST_TOKENS = 1000
+_LABEL_START = (
+    r"\[(?=[\s\u200b-\u200f]{0,8}(?:(?:user|assistant|system|developer|human|tool|result|error)\s{0,8}(?:\]|, )"
+    r"|assistant calls |(?:result|error) of |the user's ))"
+)
+_LABEL = re.compile(rf"^{_LABEL_START}.*\]\n", re.MULTILINE)
+_TAG = re.compile(r"</([\w-]+)>")
+_ESCAPES = {"[": "&#91;", "<": "&lt;"}
 
 JobKind = Literal["summarize", "merge"]
 
@@ -50,14 +62,20 @@ def prompt_limit(setup: Setup) -> int:
     left = window - config.max_tokens
     if left < window // 8:
         left = window // 2
+    wanted = config.prompt_max_tokens
+    if "prompt_max_tokens" not in config.model_fields_set:
+        wanted = max(wanted, min(window // _WINDOW_SHARE, _LARGEST_DEFAULT))
     # A tenth is spared because the count is an estimate.
-    return min(config.prompt_max_tokens, left * 9 // 10)
+    return min(wanted, left * 9 // 10)
 
 
 class Prompts:
-    """Jobs whose prompts stay within `limit` tokens, and that ask for about `aim` tokens each."""
+    """Jobs whose prompts stay within `limit` tokens, and that ask for about `aim` tokens each.
 
-    def __init__(self, setup: Setup, limit: int, aim: int) -> None:
+    `requests` are the user's messages in the current run, which tell the summarizer what the work is for.
+    """
+
+    def __init__(self, setup: Setup, limit: int, aim: int, requests: Sequence[Message] = ()) -> None:
         config = setup.agent.context.summary
         self._meter = setup.meter
         # Two summaries must fit one merge prompt, and a word with exact values in it is well over a token.
@@ -68,6 +86,11 @@ class Prompts:
         if config.prompt_template:
             template = _PLACEHOLDER.sub(r"{{\1}}", config.prompt_template)
             self._templates = dict.fromkeys(_TEMPLATES, template)
+        self._requests = requests
+        tags = "|".join({"conversation", "summaries", *_TAG.findall(self._templates["merge"])})
+        self._markup = re.compile(
+            rf"{_LABEL_START}|<(?=\s{{0,8}}/?\s{{0,8}}(?:{tags})\b|\|\w+\|>)", re.IGNORECASE
+        )
         frames = [self._job(kind, "") for kind in ("summarize", "merge")]
         frame = max(
             self._meter.size([Message("system", job.instructions), Message("user", job.prompt)])
@@ -83,21 +106,48 @@ class Prompts:
 
     def chunks(self, turns: Sequence[Sequence[Message]], previous: str) -> list[SummaryJob]:
         """One job for each run of whole turns, and for each part of a turn that is too large."""
-        shown = self._meter.clip(previous, self._room // 3) if self._takes_previous else ""
+        shown = self._meter.clip(self._inert(previous), self._room // 3) if self._takes_previous else ""
         room = self._room - self._meter.text(shown)
+        request = self._request(room)
+        room -= self._meter.text(request)
         chunks: list[list[str]] = []
+        held: list[list[Message]] = []
         used = room
         for turn in turns:
             for piece, size in self._pieces(turn, room - self._gap):
                 if used + size + self._gap > room:
                     chunks.append([])
+                    held.append([])
                     used = 0
                 chunks[-1].append(piece)
+                # A part of a turn may lack the user's message, so only whole turns and first parts count.
+                held[-1] += turn if piece.startswith("[user") else [m for m in turn if m.role != "user"]
                 used += size + self._gap
-        return [self._job("summarize", _GAP.join(c), "" if i else shown) for i, c in enumerate(chunks)]
+        texts = [
+            (request if self._lacks_goal(messages) else "") + _GAP.join(chunk)
+            for chunk, messages in zip(chunks, held, strict=True)
+        ]
+        return [self._job("summarize", text, "" if i else shown) for i, text in enumerate(texts)]
+
+    def split(self, refused: str) -> list[SummaryJob]:
+        """Smaller jobs that between them hold the text of a prompt that was too long."""
+        kind, text = self._content(refused)
+        request = self._request(self._room) if kind == "summarize" else ""
+        if text.startswith(_REQUEST_LABEL) and (first := _LABEL.search(text, 1)):
+            text = text[first.start() :]
+        # A label is repeated where a message is cut in two, so that its speaker stays known.
+        labels = [label for label in _LABEL.findall(text) if self._meter.text(label) < self._room // 4]
+        room = self._room - self._meter.text(request) - max(map(self._meter.text, labels), default=0)
+        jobs, label = [], ""
+        for part in self._split(text, max(min(room, self._meter.text(text) * 6 // 10), _LEAST_ROOM // 2)):
+            jobs.append(self._job(kind, request + ("" if _LABEL.match(part) else label) + part))
+            label = [label, *_LABEL.findall(part)][-1]
+            label = label if label in labels else ""
+        return jobs
 
     def merges(self, summaries: Sequence[str], *, rolling: bool) -> tuple[list[Slot], list[SummaryJob]]:
         """One round of merging. Every group but the last has two or more, so the rounds come to an end."""
+        summaries = [self._inert(summary) for summary in summaries]
         sizes = [self._meter.text(summary) + self._gap for summary in summaries]
         slots: list[Slot] = []
         jobs = []
@@ -115,6 +165,33 @@ class Prompts:
             start = end
         return [*slots, *summaries[start:]], jobs
 
+    def _inert(self, text: str) -> str:
+        """`text`, in which nothing reads as a speaker's label or as the end of the prompt's frame."""
+        return self._markup.sub(lambda match: _ESCAPES[match[0]], text)
+
+    def _request(self, room: int) -> str:
+        """What opens a chunk that does not say what its work is for. It takes up to a sixth of `room`."""
+        tokens = min(room // 6, _MAX_REQUEST_TOKENS) - self._meter.text(_REQUEST_LABEL + _GAP)
+        text = self._inert("\n".join(message.text for message in self._requests))
+        if tokens < _LEAST_ROOM // 2 or not text.strip():
+            return ""
+        return _REQUEST_LABEL + self._meter.clip(text, tokens) + _GAP
+
+    def _lacks_goal(self, messages: Sequence[Message]) -> bool:
+        roles = {message.role for message in messages}
+        has_request = any(request in messages for request in self._requests[:1])
+        return not has_request and ("tool" in roles or "user" not in roles)
+
+    def _content(self, prompt: str) -> tuple[JobKind, str]:
+        """The kind of job that had `prompt`, and what it held as its conversation."""
+        kinds: tuple[JobKind, ...] = ("summarize", "merge")
+        for kind in kinds:
+            before, _, after = self._job(kind, "\0").prompt.partition("\0")
+            if prompt.startswith(before) and prompt.endswith(after):
+                return kind, prompt[len(before) : len(prompt) - len(after)]
+        # A template that was filled with more than the conversation is split as it stands.
+        return "summarize", prompt
+
     def _job(self, kind: JobKind, conversation: str, previous: str = "") -> SummaryJob:
         values = {"conversation": conversation, "previousSummary": previous}
         # In one pass, so that a placeholder inside the conversation stays text.
@@ -122,7 +199,9 @@ class Prompts:
         return SummaryJob(kind, self._instructions, prompt)
 
     def _pieces(self, turn: Sequence[Message], room: int) -> Iterator[tuple[str, int]]:
-        sections = list(_sections(turn))
+        sections = [
+            (" ".join(self._inert(label).split()), self._inert(body)) for label, body in _sections(turn)
+        ]
         text = "\n".join(f"[{label}]\n{body}" for label, body in sections)
         if (size := self._meter.text(text)) <= room:
             yield text, size

@@ -12,6 +12,7 @@ from celeriac.errors import ConfigError
 from celeriac.tools import Tool, as_tools
 from celeriac_tasks.context.base import Archive
 from celeriac_tasks.context.recall import recall_tools
+from celeriac_tasks.context.summarizer import for_summaries
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
 from celeriac_tasks.policies.finalize import forces_calls
@@ -29,7 +30,10 @@ class LoadedAgent:
         try:
             self.models = tuple(Model(model) for model in (config.model, *config.fallback_models))
             summary = config.context.summary.model
-            self.summary_models = (Model(summary),) * len(self.models) if summary else self.models
+            if summary:
+                self.summary_models = (Model(summary),) * len(self.models)
+            else:
+                self.summary_models = tuple(map(_as_summarizer, self.models))
             self.chain = Chain(self.models)
             self.summary_chains = tuple(Chain([model]) for model in self.summary_models)
             receiver = config.on_finish
@@ -56,6 +60,11 @@ class LoadedAgent:
     def toolkit(self, deps: dict[str, Any]) -> Toolkit:
         """The tools of a run with these deps. Raises `McpUnavailableError` or `ConfigError`."""
         return self._toolkits.for_run(deps)
+
+
+def _as_summarizer(model: Model) -> Model:
+    config = for_summaries(model.config)
+    return model if config is model.config else Model(config)
 
 
 def _tools(spec: object) -> list[Tool]:

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from celeriac._support.codec import build, usage_to_dict
 from celeriac.messages import Message, Usage
 from celeriac.store.steps import SummaryStep, TurnStep
-from celeriac.tokens import count_approx_tokens
+from celeriac.tokens import EstimatingCounter
+from celeriac_tasks.context import summarizer
 from celeriac_tasks.context.base import SummaryJob, SummaryPart
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
@@ -17,8 +18,6 @@ from celeriac_tasks.steps import outages
 from celeriac_tasks.steps.model_calls import call_model
 
 _BAD_REPLY_RETRIES = 2
-# A reasoning model can spend its whole allowance before it writes a word.
-_MORE_ROOM = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,9 +51,10 @@ def run(job: Job[SummaryStep]) -> None:
     chain, model = agent.summary_chains[choice], agent.summary_models[choice]
     if outages.join(job, chain):
         return None
-    room = note.room or agent.config.context.summary.max_tokens
+    length = agent.config.context.summary.max_tokens
+    tokens = EstimatingCounter().count_string(order.instructions + order.prompt)
+    room = note.room or summarizer.first_room(model.config, length, tokens)
     request = ModelRequest(order.instructions, [Message("user", order.prompt)], max_tokens=room)
-    tokens = count_approx_tokens(order.instructions + order.prompt)
     try:
         reply, milliseconds = call_model(job, chain, model, request, tokens, show_text=False)
     except ProviderError as error:
@@ -63,13 +63,13 @@ def run(job: Job[SummaryStep]) -> None:
     report = {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
     step.emit("summary_call", report)
     spent = note.usage + reply.usage
-    if not (flaw := _flaw(reply)):
+    if not (flaw := _flaw(reply, length)):
         text = agent.local_toolkit.contexts[choice].clip_summary(reply.message.text)
         return _complete(job, SummaryPart(text, spent))
     if note.bad >= _BAD_REPLY_RETRIES:
         return _complete(job, SummaryPart(None, spent, flaw))
     if reply.finish == "length":
-        room *= _MORE_ROOM
+        room = summarizer.more_room(room)
     return job.retry_later(flaw, 0, replace(note, bad=note.bad + 1, room=room, usage=spent))
 
 
@@ -92,16 +92,20 @@ def _recover(job: Job[SummaryStep], chain: Chain, error: ProviderError) -> None:
             return job.retry_later(describe(error), seconds, replace(note, retries=note.retries + 1))
         if patient:
             return outages.wait(job, chain, error)
-    return _complete(job, SummaryPart(None, note.usage, describe(error), error.kind == "overflow"))
+    overflow = error.kind == "overflow"
+    refused = build(_Order, job.step.payload).prompt if overflow else ""
+    return _complete(job, SummaryPart(None, note.usage, describe(error), overflow, refused))
 
 
-def _flaw(reply: ModelReply) -> str | None:
+def _flaw(reply: ModelReply, length: int) -> str | None:
     if reply.message.tool_calls:
         return "The summary model called a tool"
     if reply.finish == "refusal":
         return "The summary model refused"
     if not reply.message.text.strip():
         return "The summary model's reply was empty"
+    if reply.finish == "length" and summarizer.is_stunted(reply.message.text, reply.usage, length):
+        return "The summary model's reply was cut off"
     return None
 
 

@@ -9,10 +9,10 @@ from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from celeriac.messages import Kind, Usage
-from celeriac_tasks.context import fitting, ledger, placement
+from celeriac_tasks.context import fitting, ledger, placement, quotes
 from celeriac_tasks.context.base import SummaryJob, SummaryPart
 from celeriac_tasks.context.draft import Draft, Setup
-from celeriac_tasks.context.memory import Plan
+from celeriac_tasks.context.memory import Plan, Slot
 from celeriac_tasks.context.prompts import NoRoomError, Prompts, prompt_limit
 from celeriac_tasks.context.turns import Layout, Turn, flat, lay_out
 
@@ -121,7 +121,8 @@ class Summarizing:
         if meter.text(listed) < 0.9 * allowance:
             listed = ledger.shown(meter, self._ledger(draft, plan, pending), (), allowance)
         total = budget.fixed + draft.size(layout.standing) + placement.frame_size(draft)
-        total += summary + meter.text(listed)
+        said = quotes.extended(draft, flat(turns[:cut]))
+        total += summary + meter.text(listed + quotes.shown(meter, said, (), budget.room))
         total += draft.size(
             m for i, turn in enumerate(turns) for m in turn if i >= cut or draft.is_request(m)
         )
@@ -142,6 +143,8 @@ class Summarizing:
         halvings = draft.memory.halvings
         if failed and all(part.overflow for part in failed) and halvings < _MAX_HALVINGS:
             draft.memory = replace(draft.memory, halvings=halvings + 1, plan=None)
+            if all(part.refused for part in failed) and len(parts) == plan.slots.count(None):
+                return self._redo(draft, plan, parts)
             plan = replace(_new_plan(draft, plan.tokens_before), usage=usage)
             return self._extend(draft, plan, self._old(draft, layout, plan))
         if failed or len(parts) != plan.slots.count(None):
@@ -159,12 +162,30 @@ class Summarizing:
         draft.memory = replace(draft.memory, plan=plan)
         return jobs
 
+    def _redo(self, draft: Draft, plan: Plan, parts: Sequence[SummaryPart]) -> list[SummaryJob]:
+        """Keep the summaries that came back, and split each prompt that was refused."""
+        prompts, outcomes = self._prompts(draft), iter(parts)
+        slots: list[Slot] = []
+        jobs: list[SummaryJob] = []
+        for slot in plan.slots:
+            if slot is not None:
+                slots.append(slot)
+            elif (part := next(outcomes)).refused:
+                smaller = prompts.split(part.refused)
+                slots += [None] * len(smaller)
+                jobs += smaller
+            else:
+                slots.append(part.text)
+        draft.memory = replace(draft.memory, plan=replace(plan, slots=tuple(slots)))
+        return jobs
+
     def _finish(self, draft: Draft, layout: Layout, plan: Plan, summary: str) -> Sequence[SummaryJob] | None:
         cut = min(plan.cut, layout.open_from)
         unfinished = draft.memory
         finished = replace(unfinished, plan=None, summary=summary, covered=plan.covered, ledger=plan.ledger)
         draft.memory = finished
         messages = placement.rebuilt(draft, layout, cut)
+        finished = draft.memory
         if draft.budget.fixed + draft.size(messages) > draft.budget.trigger and cut < layout.open_from:
             # The summary is longer than was expected, so more turns must give way.
             draft.memory = unfinished
@@ -209,7 +230,8 @@ class Summarizing:
         if not self._config.summary.model:
             limit = min(int(limit / draft.budget.lesson.scale), draft.budget.lesson.ceiling or limit)
             limit = max(limit, min(self._prompt_limit, 1000))
-        return Prompts(self._setup, limit >> draft.memory.halvings, self._aim(draft))
+        requests = list(filter(draft.is_request, draft.messages))
+        return Prompts(self._setup, limit >> draft.memory.halvings, self._aim(draft), requests)
 
 
 def _new_plan(draft: Draft, tokens_before: int) -> Plan:
