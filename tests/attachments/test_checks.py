@@ -1,10 +1,12 @@
 """What can be attached, and how many tokens it counts as."""
 
+import base64
 import struct
 
 import pytest
 
 from celeriac import Attachment, InputError, Message
+from celeriac.attachments.json_form import from_json
 from celeriac.attachments.limits import MAX_BYTES
 from celeriac.attachments.stored import sift
 from celeriac.history import to_openai
@@ -98,3 +100,25 @@ def test_the_scripted_model_counts_images_and_files_and_takes_them_only_from_the
     assert find_fault([message]) is None
     assert request_tokens({"messages": [message]}) == 765 + 2000
     assert "only in a user message" in find_fault([{**message, "role": "assistant"}])
+
+
+@pytest.mark.parametrize("encode", [base64.b64encode, base64.encodebytes, base64.urlsafe_b64encode])
+def test_an_attachment_is_read_from_json(encode):
+    assert from_json([{"data": encode(png()).decode()}, {"data": png()}]) == [image(), image()]
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"data": "AAAA"}, "must be a list"),
+        (["a.png"], "Attachment 1 must be an object"),
+        ([{"data": "/tmp/a.png"}], "must have base64"),
+        ([{"data": None}], "must have base64"),
+        ([{"data": "AAAA", "type": "image/png"}], "unknown key 'type'"),
+        ([{"data": "AAAA"}], "is not a PNG"),
+        ([{"data": png(), "media_type": "image/gif"}], "its bytes are image/png"),
+    ],
+)
+def test_faulty_json_for_an_attachment_is_refused_with_its_cause(given, cause):
+    with pytest.raises(InputError, match=cause):
+        Submission("a", "Go", attachments=from_json(given))

@@ -1,9 +1,11 @@
 """Celery starts jobs, and hears of their ends."""
 
+import base64
 import json
 
 from celery import Celery
 
+from tests.attachments.files import image
 from tests.celery_app.own_app import start_own_worker
 from tests.support.servers import wait_until
 
@@ -27,7 +29,7 @@ def keep(value):
 
 def test_beat_and_chains_start_jobs_and_a_task_gets_their_results(make_lab):
     lab = make_lab([{"id": "told", "on_finish": "shop_0:keep"}])
-    lab.script(lambda request: request["messages"][-1]["content"])
+    lab.script(lambda request: str(request["messages"][-1]["content"]))
     start_own_worker(lab, APP, "-P", "threads", "-c", "2", "--beat")
     with Celery(
         broker=lab.env["CELERIAC_BROKER_URL"] or lab.env["CELERIAC_REDIS_URL"], set_as_current=False
@@ -37,6 +39,12 @@ def test_beat_and_chains_start_jobs_and_a_task_gets_their_results(make_lab):
         (app.signature("make_prompt") | submit | app.signature("keep")).delay()
         for _ in range(2):
             app.send_task("celeriac.submit", ["told", "Twice"], task_id="same")
+        picture = {
+            "data": base64.b64encode(image().data).decode(),
+            "media_type": "image/png",
+            "name": "a.png",
+        }
+        app.send_task("celeriac.submit", ["told", "Look"], {"attachments": [picture], "session_id": "seen"})
 
     def kept():
         path = lab.folder / "kept.jsonl"
@@ -47,6 +55,8 @@ def test_beat_and_chains_start_jobs_and_a_task_gets_their_results(make_lab):
 
     wait_until(lambda: {"From beat", "From a chain", "Twice"} <= set(answers()))
     wait_until(lambda: lab.logs().count("[same] succeeded") == 2)
+    wait_until(lambda: any(picture["data"] in answer for answer in answers()))
+    assert lab.client.session("seen").transcript()[0].attachments == (image(name="a.png"),)
     [chained] = lab.client.runs(metadata={"from": "chain"})
     wait_until(lambda: chained.id in kept())
     prompts = [lab.client.session(info.id).transcript()[:1] for info in lab.client.runs(1000)]

@@ -41,11 +41,14 @@ def add_submit_task(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
 
     def submit(task: Task, *args: Any, **options: Any) -> str:
         """Takes the arguments of `Client.submit`, and returns the run's id."""
+        from celeriac.attachments.json_form import from_json
         from celeriac.store import runs
         from celeriac.submission import Submission
 
         if len(args) == 1 and "agent_id" in options:
             args = (options.pop("agent_id"), *args)  # In a chain, the task before has made the prompt.
+        if options.get("attachments") is not None:
+            options["attachments"] = from_json(options["attachments"])
         # A broker may deliver the task twice.
         options["idempotency_key"] = options.get("idempotency_key") or f"task {task.request.id}"
         loaded = runtime()
