@@ -4,7 +4,7 @@ import base64
 
 import pytest
 
-from celeriac import Agent, Attachment, ConfigError
+from celeriac import Agent, Attachment, ConfigError, ToolContext
 from celeriac.config.models import McpServer
 from celeriac.tools.rendering import Output
 from celeriac_tasks.mcp.tools import close_connections, mcp_tools
@@ -92,6 +92,25 @@ def test_images_and_pdfs_are_attached_as_what_their_bytes_are_and_other_data_is_
         Attachment(jpeg, "image/jpeg"),
         Attachment(pdf, "application/pdf", "report.pdf"),
     )
+
+
+@pytest.mark.parametrize(
+    ("rule", "requires_approval"),
+    [
+        ({"pattern": r"^\p{L}+$"}, True),
+        ({"$ref": "#/$defs/missing"}, True),
+        ({"type": "text"}, True),
+        ({"type": "integer"}, False),
+    ],
+)
+def test_the_server_judges_arguments_unless_a_person_is_asked_and_the_schema_is_readable(
+    server, rule, requires_approval
+):
+    server.list_tools = lambda user, cursor: {
+        "tools": [listed("ask", inputSchema={"properties": {"q": rule}})]
+    }
+    [tool] = mcp_tools(McpServer(name="plain", url=server.url, requires_approval=requires_approval))
+    assert tool.bind({"q": "5"}, ToolContext("a", "s", "r", "e", 1))() == "done"
 
 
 def test_a_disabled_server_is_left_out_whatever_else_it_says():

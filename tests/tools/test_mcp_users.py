@@ -35,7 +35,7 @@ def server(running):
 
 @pytest.fixture(scope="module")
 def lab(make_module_lab, running):
-    crm = {"url": running.url, "headers": HEADERS, "idempotent": ["for_ann"]}
+    crm = {"url": running.url, "headers": HEADERS, "idempotent": ["for_ann"], "requires_approval": ["refund"]}
     lab = make_module_lab([{"id": "clerk", "instructions": "Be brief.", "mcp_servers": {"crm": crm}}])
     lab.start_workers("all", concurrency=4)
     return lab
@@ -76,6 +76,21 @@ def test_runs_of_two_users_share_no_session_and_no_list_of_tools(lab, server):
     system = lab.requests[0]["messages"][0]["content"]
     assert system == "Be brief.\n\nFrom the MCP server 'crm':\nAsk before you delete."
     assert "s3cret" not in all_that_was_shown(lab, runs[0])
+
+
+def test_nobody_is_asked_to_approve_arguments_that_break_the_servers_schema(lab, server):
+    schema = {"properties": {"cents": {"type": "integer"}}, "required": ["cents"]}
+    server.list_tools = lambda user, cursor: {"tools": [listed("refund", inputSchema=schema)]}
+    lab.script(Call("refund", {"cents": "many"}), Call("refund", {"cents": 5}), "Done.")
+    run = lab.client.submit("clerk", "Go", deps={"token": "cay-s3cret"})
+    [approval] = wait_until(run.pending_approvals)
+    assert approval.args == {"cents": 5}
+    run.approve(approval.execution_id)
+
+    assert run.result(60).content == "Done."
+    refusal, result = tool_results(lab.requests[-1])
+    assert "cents: 'many' is not of type 'integer'" in refusal and result == "done"
+    assert [method for method, _, _ in server.requests].count("tools/call") == 1
 
 
 def test_a_token_that_the_server_quotes_in_an_error_is_masked(lab, server):
@@ -157,6 +172,11 @@ def test_idle_connections_are_bounded_and_closed_but_a_busy_one_is_left_alone(se
 def test_deps_are_refused_anywhere_but_in_headers(settings):
     with pytest.raises(ConfigError, match=rf"{list(settings)[-1]} .*only in the values of an HTTP server's"):
         Agent(id="a", model="openai:gpt-4o", mcp_servers={"crm": settings})
+
+
+def test_deps_are_refused_in_a_models_headers():
+    with pytest.raises(ConfigError, match=r"headers .*only in the headers of an MCP server"):
+        Agent(id="a", model={"provider": "openai", "name": "gpt-4o", "headers": HEADERS})
 
 
 @pytest.mark.parametrize("header", [{"X": "{{deps.a}"}, {"X": "{{deps.}}"}, {"{{deps.a}}": "1"}])

@@ -108,6 +108,13 @@ class ModelConfig(Section):
             return {**data, "retry_seconds": 0}
         return data
 
+    @field_validator("headers")
+    @classmethod
+    def _is_the_same_for_every_run(cls, headers: dict[str, str]) -> dict[str, str]:
+        if mentions_deps(headers):
+            raise ValueError("cannot use {{deps.KEY}}: that works only in the headers of an MCP server")
+        return headers
+
     @property
     def adapter(self) -> str | Callable[..., Any]:
         """The provider as it was given: its name, or the class."""

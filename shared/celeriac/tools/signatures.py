@@ -33,6 +33,10 @@ class _InvalidError(Exception):
         self.problems = problems
 
 
+class BrokenSchemaError(ToolError):
+    """The fault is the schema's, so nothing is known of the arguments."""
+
+
 class Signature:
     """What a model may pass to one function."""
 
@@ -156,7 +160,7 @@ class Signature:
         try:
             errors = list(self._validator.iter_errors(arguments))
         except Unresolvable as error:
-            raise ToolError(
+            raise BrokenSchemaError(
                 f"{self._name} cannot be used: its schema has a broken $ref {error.ref!r}"
             ) from None
         if errors:

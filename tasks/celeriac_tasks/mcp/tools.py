@@ -8,6 +8,7 @@ import logging
 import re
 import threading
 from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -18,6 +19,7 @@ from celeriac.errors import CeleriacError, ConfigError
 from celeriac.tools import TOOL_NAME, Tool, ToolContext, ToolError
 from celeriac.tools.rendering import Output
 from celeriac.tools.run_headers import mentions_deps
+from celeriac.tools.signatures import BrokenSchemaError, Signature
 from celeriac_tasks.mcp.hub import Address, Hub
 from celeriac_tasks.mcp.results import read_result
 
@@ -81,7 +83,7 @@ def _check_names(server: McpServer, listed: Collection[str]) -> None:
 
 
 class _McpTool(Tool):
-    """The server checks the arguments: its schema may use a dialect or patterns that Python cannot."""
+    """The server checks the arguments. They are checked here only to spare a person a useless question."""
 
     def __init__(self, server: McpServer, listed: Any) -> None:
         self._server = server
@@ -106,7 +108,18 @@ class _McpTool(Tool):
         except ValueError:
             # The SDK would drop the whole connection over it.
             raise ToolError(f"Invalid arguments for {self.name}: they are not valid Unicode JSON.") from None
+        if self.requires_approval and self._readable_signature:
+            with suppress(BrokenSchemaError):
+                _, arguments = self._readable_signature.bind(arguments, context)
         return functools.partial(self._call, arguments, context.deps, context.stop)
+
+    @functools.cached_property
+    def _readable_signature(self) -> Signature | None:
+        """None if the schema uses a dialect or patterns that Python cannot read."""
+        try:
+            return Signature(self.name, self.function, self._input_schema)
+        except ConfigError:
+            return None
 
     def _call(
         self, arguments: dict[str, Any], deps: dict[str, Any], stop: threading.Event | None
