@@ -10,6 +10,7 @@ import pytest
 from celeriac import AsyncClient, Attachment, InputError
 from celeriac.history import to_openai
 from celeriac.testing import Call, Failure
+from celeriac_workers.cli import progress
 from tests.attachments.files import document, image, png
 from tests.support.lab import events_of, tool_results
 from tests.support.servers import wait_until
@@ -20,7 +21,8 @@ EVERYTHING = {"command": "mcp-server-everything", "args": ["stdio"], "tools": ["
 AGENTS = [
     {"id": "eye", "tools": TOOLS},
     {"id": "narrow", "tools": TOOLS, "context": {"strategy": "sliding-window", "max_turns": 2}},
-    {"id": "blind", "model": {"provider": "tests.attachments.tools:Echo"}},
+    {"id": "blind", "model": {"provider": "tests.attachments.tools:Echo", "context_window": 4000}},
+    {"id": "small", "tools": TOOLS, "context": {"window_tokens": 4000}},
 ]
 if shutil.which(EVERYTHING["command"]):
     AGENTS.append({"id": "guest", "mcp_servers": {"everything": EVERYTHING}})
@@ -122,10 +124,12 @@ def test_an_attachment_that_has_left_is_not_read_until_the_model_asks_and_it_sur
 
 
 def test_an_adapter_that_takes_none_gets_a_note_and_an_event_says_so(lab):
-    run, result = lab.run("blind", attachments=[document()])
+    run, result = lab.run("blind", attachments=[document(50)])
     assert "cannot take it: paper.pdf (application/pdf)" in result.content
     [event] = events_of(run, "attachments_omitted")
     assert [each["name"] for each in event["attachments"]] == ["paper.pdf"]
+    lines = dict(each[:2] for each in map(progress.describe, run.events()) if each)
+    assert "does not get paper.pdf: The provider takes no" in lines["omitted"]
 
 
 def test_a_server_that_refuses_images_is_asked_with_notes_for_the_rest_of_the_run(lab):
@@ -139,6 +143,24 @@ def test_a_server_that_refuses_images_is_asked_with_notes_for_the_rest_of_the_ru
     assert "only supported by certain models" in first["reason"] and len(second["attachments"]) == 2
     lab.run("eye", session_id=run.session_id)
     assert len(files_in(lab.requests[-1])) == 2
+
+
+def test_a_refused_pdf_takes_no_room_in_the_window_and_images_still_go(lab):
+    lab.script(Failure(400, "unsupported content[].type"), Call("shoot", {}), "Done.")
+    run, result = lab.run("small", attachments=[document(50), image()])
+
+    assert result.content == "Done."
+    assert files_in(lab.requests[-1]) == [png(), png(1500, 500)]
+    assert max(call["estimated_tokens"] for call in events_of(run, "model_call")) < 3000
+
+
+def test_a_pdf_that_the_server_finds_too_long_fails_its_run_but_not_the_session(lab):
+    too_long = Failure(400, "prompt is too long: 90000 tokens > 4000 maximum")
+    lab.script(lambda request: too_long if files_in(request) else "Fine.")
+    run, result = lab.run("small", attachments=[document(50)])
+    assert result.status == "failed" and "does not fit" in result.error and "90000" in result.error
+    assert lab.run("small", session_id=run.session_id)[1].content == "Fine."
+    assert files_in(lab.requests[-1]) == []
 
 
 @pytest.mark.skipif(

@@ -120,11 +120,10 @@ def test_a_full_prompt_gives_way_to_a_result_that_the_model_has_not_seen():
     assert names(messages) == ["shot"] and "message:0#1" in text_of(messages)
 
 
-def test_a_prompt_whose_attachment_cannot_fit_fails_its_run_but_not_the_session():
+def test_an_attachment_above_the_window_is_left_to_the_server_and_goes_with_its_run():
     session = Session()
     session.ask("Look", [stored("book", 200_000)])
-    with pytest.raises(ContextError, match="does not fit"):
-        session.request()
+    assert names(session.request().messages) == ["book"]
     session.ask("Never mind")
     assert names(session.request().messages) == []
 

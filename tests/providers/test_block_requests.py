@@ -96,26 +96,6 @@ def test_bedrocks_document_names_are_plain_and_differ(wire):
     assert all(re.fullmatch(r"([A-Za-z0-9()\[\]-]+ )+\(\d\)", name) and len(name) <= 200 for name in names)
 
 
-def test_oldest_documents_give_way_to_bedrocks_limit_of_five(wire):
-    history = []
-    for number in range(7):
-        document = Attachment(b"%PDF-" + bytes([number]), "application/pdf", f"{number}.pdf")
-        history += [Message("user", "Read.", attachments=(document,)), Message("assistant", "Yes.")]
-    body = sent(wire, "bedrock", request_of(*history[:-1]))
-    assert [data[-1] for data in files_in(body)] == [2, 3, 4, 5, 6]
-    assert "1.pdf is left out: the limit is 5 documents" in json.dumps(body)
-
-
-@pytest.mark.parametrize("provider", ["anthropic", "bedrock"])
-def test_image_over_the_apis_limit_is_not_sent_and_does_not_block_later_ones(wire, provider):
-    large = Message("user", "See.", attachments=(replace(IMAGE, data=bytes(8 * 2**20)),))
-    with pytest.raises(ProviderError, match=r"root\.png: the limit is") as caught:
-        wire.ask(provider, request=request_of(large))
-    assert (caught.value.source, wire.requests) == ("attachment", [])
-    later = request_of(large, Message("assistant", "I cannot."), replace(large, attachments=(IMAGE,)))
-    assert files_in(sent(wire, provider, later)) == [IMAGE.data]
-
-
 @pytest.mark.parametrize(
     ("provider", "complaint"),
     [

@@ -7,11 +7,13 @@ import pytest
 from pydantic import BaseModel
 
 from celeriac import Attachment
+from tests.attachments.files import document, image
 from tests.providers import rules
 from tests.providers.blocks import BLOCK_DIALECTS, CITED, FOUND, HOSTED, SEARCHING, claude_says, refused
 from tests.providers.replies import reply
 from tests.providers.wire import KEYS, MODELS, values_of
 from tests.support.deployment import Deployment
+from tests.support.lab import events_of
 
 each_dialect = pytest.mark.parametrize("provider", BLOCK_DIALECTS)
 PIXEL = base64.b64decode(
@@ -100,6 +102,43 @@ def test_text_only_model_gets_a_note_in_place_of_an_image(client, wire):
         run(client, wire, "bedrock", refusal, reply("bedrock"), attachments=attachments).status == "completed"
     )
     assert not values_of(wire.last.body, "image") and b"root.png" in wire.last.raw
+
+
+def files_in(request):
+    return [base64.b64decode(each) for each in values_of(request.body, "data", "bytes")]
+
+
+def omitted(client, result):
+    events = events_of(client.run(result.run_id), "attachments_omitted")
+    return [([each["name"] for each in event["attachments"]], event["reason"]) for event in events]
+
+
+def test_an_image_over_the_providers_limit_costs_no_other_its_place(client, wire):
+    given = [image(name="large.png", padding=4 * 2**20), image(name="small.png")]
+    result = run(client, wire, "bedrock", reply("bedrock", calls=["a"]), reply("bedrock"), attachments=given)
+    assert list(map(files_in, wire.requests)) == [[given[1].data], [given[1].data, PIXEL]]
+    assert omitted(client, result) == [
+        (["large.png"], "The provider's limit is 3,932,160 bytes for each image")
+    ]
+
+
+def test_the_oldest_document_gives_way_to_bedrocks_limit_of_five_and_an_event_says_so(client, wire):
+    given = [document(pages, f"{pages}.pdf") for pages in range(1, 7)]
+    run(client, wire, "bedrock", reply("bedrock"), attachments=given[:1], session_id="six")
+    result = run(client, wire, "bedrock", reply("bedrock"), attachments=given[1:], session_id="six")
+    assert files_in(wire.last) == [each.data for each in given[1:]]
+    assert omitted(client, result) == [(["1.pdf"], "The provider's limit is 5 documents in a request")]
+
+
+def test_a_file_that_the_server_faults_costs_neither_its_run_nor_the_next_the_others(client, wire):
+    tall = refused("At least one of the image dimensions exceed max allowed size: 8000 pixels")
+    calling, done = reply("anthropic", calls=["a"]), reply("anthropic")
+    bad, good, paper = image(10, 9000, name="tall.png"), image(name="good.png"), document()
+    run(client, wire, "anthropic", tall, calling, done, attachments=[bad, paper], session_id="tall")
+    assert files_in(wire.last) == [paper.data, PIXEL]
+    result = run(client, wire, "anthropic", tall, done, attachments=[good], session_id="tall")
+    assert files_in(wire.last) == [paper.data, good.data]
+    assert "8000 pixels" in omitted(client, result)[0][1]
 
 
 @each_dialect

@@ -34,8 +34,8 @@ class TurnState:
     """How many turns running have had that fingerprint."""
     limits: dict[str, float] = field(default_factory=dict)
     """The lowest limits on tool calls that any of its turns' workers had."""
-    text_only: list[str] = field(default_factory=list)
-    """The models that have refused its attachments, by label."""
+    refused: list[str] = field(default_factory=list)
+    """The attachments that models have refused: a model's label, and a kind or the start of a digest."""
     omitted: str = ""
     """A fingerprint of the attachments that it last reported as replaced by notes."""
     gone: list[int] = field(default_factory=list)

@@ -49,6 +49,11 @@ def keep_within_window(draft: Draft, spare: int) -> None:
     draft.rewrite(messages, _STRATEGY)
 
 
+def size_without(draft: Draft) -> int:
+    """The request's size with notes for its attachments. Only the server knows if it takes them, and as what."""
+    return draft.budget.fixed + draft.size(outputs.with_first_attachments(m, 0) for m in draft.messages)
+
+
 def _by_need(draft: Draft) -> tuple[list[int], list[int]]:
     """The messages with attachments, by index and most needed first: unread ones and requests, and the rest."""
     messages, read = draft.messages, last_reply(draft.messages)

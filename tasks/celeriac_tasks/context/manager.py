@@ -2,9 +2,10 @@
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from celeriac.attachments import Attachment
 from celeriac.config.models import Agent, ModelConfig
 from celeriac.messages import Message, ToolSchema, Usage
 from celeriac.tokens import json_text
@@ -61,6 +62,13 @@ class ContextManager:
         own._strategy = STRATEGIES[self._setup.agent.context.strategy](own._setup)
         return own
 
+    def showing(self, shows: Callable[[Attachment], bool]) -> "ContextManager":
+        """These rules for a model that gets only some attachments, and a note for each other."""
+        own = copy.copy(self)
+        own._setup = replace(self._setup, meter=self._setup.meter.showing(shows))
+        own._strategy = STRATEGIES[self._setup.agent.context.strategy](own._setup)
+        return own
+
     def prepare(self, situation: Situation) -> Send | Summarize:
         """What to do before the next model call. Raises `ContextError` if no request can be made."""
         draft = Draft(self._setup, situation)
@@ -77,7 +85,7 @@ class ContextManager:
         if draft.total > draft.budget.limit and self._setup.agent.context.strategy != "none":
             fitting.excerpt_newest(draft)
         # Learned sizes only steer compaction. Short of the window itself, the provider has the last word.
-        if draft.total > self._sizing.limit:
+        if draft.total > self._sizing.limit and attachments.size_without(draft) > self._sizing.limit:
             raise self._too_long(draft.estimate, draft.trouble)
         if refusal and draft.total >= refusal.size:
             raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal.reason}")

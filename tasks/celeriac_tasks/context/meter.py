@@ -1,5 +1,6 @@
 """Measures messages, and cuts text to a number of tokens."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from celeriac._support.excerpts import head_and_tail
 from celeriac._support.imports import name_of, resolve
 from celeriac._support.recent import Recent
+from celeriac.attachments import Attachment
 from celeriac.attachments.stored import described
 from celeriac.config.models import ContextConfig
 from celeriac.errors import ConfigError
@@ -17,6 +19,7 @@ from celeriac_tasks.context.base import ContextError
 # The remembered contexts keep their messages alive, so both their number and their size are bounded.
 _MAX_CONTEXTS = 256
 _MAX_TOKENS = 2_000_000
+_NOTE_TOKENS = 40
 
 
 class _Counted(NamedTuple):
@@ -56,6 +59,21 @@ class _Guarded:
             raise ContextError(f"token_counter {self._name!r} gave no count: {error!r}") from error
 
 
+class _AsSent:
+    """Counts a note for each attachment that the model does not get."""
+
+    def __init__(self, counter: TokenCounter, shows: Callable[[Attachment], bool]) -> None:
+        self._counter = counter
+        self._shows = shows
+
+    def count_string(self, text: str) -> int:
+        return self._counter.count_string(text)
+
+    def count_tokens(self, messages: Sequence[Message]) -> int:
+        hidden = [described(each) for m in messages for each in m.attachments if not self._shows(each)]
+        return self._counter.count_tokens(messages) + sum(_NOTE_TOKENS - each.tokens for each in hidden)
+
+
 class Meter:
     """An agent's token counter. A context that has only grown is counted from where it was last seen."""
 
@@ -67,6 +85,13 @@ class Meter:
             self._counter = _Guarded(config.token_counter)
         self.text = self._counter.count_string
         self._seen: Recent[_Counted] = Recent(_MAX_TOKENS, _MAX_CONTEXTS)
+
+    def showing(self, shows: Callable[[Attachment], bool]) -> "Meter":
+        """This meter for a model that gets only some attachments."""
+        own = copy.copy(self)
+        own._counter = _AsSent(self._counter, shows)
+        own._seen = Recent(_MAX_TOKENS, _MAX_CONTEXTS)
+        return own
 
     def size(self, messages: Iterable[Message]) -> int:
         """The tokens that `messages` take."""

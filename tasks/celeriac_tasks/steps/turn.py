@@ -15,7 +15,7 @@ from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.logs import describe
 from celeriac_tasks.runtime.models import Model
-from celeriac_tasks.steps import capacity, outages, recovery, replies, summary
+from celeriac_tasks.steps import attachments, capacity, outages, recovery, replies, summary
 from celeriac_tasks.steps.model_calls import call_model
 
 
@@ -31,6 +31,7 @@ def run(job: Job[TurnStep]) -> None:
     model, context = job.agent.models[choice], job.agent.toolkit(job.step.deps).contexts[choice]
     if step.instructions:
         context = context.with_instructions(step.instructions)
+    context = attachments.counted_as_sent(context, step, model)
 
     situation = _situation(job)
     try:
@@ -156,6 +157,10 @@ def _recover(
         return recovery.retry(job, error, choice)
     if error.source == "model":
         return recovery.drop_model(job, error, choice)
+    if error.source == "attachment" and attachments.withhold(
+        step, job.agent.models[choice], plan.messages, reason
+    ):
+        return job.commit(step.next_turn)
     if step.state.doubted:
         return _give_up_doubt(job, context, plan.memory, reason)
     if error.source == "unexplained" and capacity.is_largest_yet(job.agent.models[choice], plan):

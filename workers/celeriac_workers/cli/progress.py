@@ -68,6 +68,9 @@ def describe(event: Event) -> tuple[str, str, str] | None:
             return "retry", f"in {duration((data.get('delay_ms') or 0) / 1000)}: {data['reason']}", "yellow"
         case "fallback":
             return "fallback", f"to {data['model']}: {data['reason']}", "yellow"
+        case "attachments_omitted":
+            names = ", ".join(each["name"] or each["media_type"] for each in data["attachments"])
+            return "omitted", f"{data['model']} does not get {names}: {data['reason']}", "yellow"
         case "approval_decided":
             return "approved" if data["approved"] else "denied", data["execution_id"], "yellow"
         case "call_deferred":

@@ -57,14 +57,14 @@ STOPS: dict[str, Stop] = claude.STOPS | {
 # Reply limits for models that take less than the usual one. The first match counts.
 _SHORT_REPLIES = {
     r"meta\.llama(2|3-(8|70)b)": 2048,
-    r"amazon\.titan": 3072,
+    r"amazon\.titan": 3000,
     r"cohere\.": 4000,
     r"meta\.|ai21\.|mistral\.(mixtral|mistral-7b)": 4096,
     r"mistral\.mistral-(small|large)-240|google\.gemma|nvidia\.|writer\.|deepseek\.v3": 8192,
     r"amazon\.nova-(micro|lite|pro)": 10_000,
 }
 _USUAL_REPLY = 16_384
-_STATED_LIMIT = re.compile(r"maximum tokens you requested exceeds the model limit of ([1-9]\d*)")
+_STATED_LIMIT = re.compile(r"maximum tokens you requested exceeds? the model limit of ([1-9]\d*)")
 _WITHOUT_SCHEMAS = re.compile(r"claude|meta\.|amazon\.(titan|nova-[a-z])|cohere\.|ai21\.")
 _LONG_PDFS = re.compile(r"amazon\.nova|claude-[a-z]+-[4-9]")
 _ATTACHMENT_LIMITS = media.AttachmentLimits(image_size=media.MEGABYTE * 15 // 4, images=20, documents=5)

@@ -59,7 +59,6 @@ class BlockAdapter(HttpAdapter):
 
     def fitted(self, request: ModelRequest) -> ModelRequest:
         """The request within what the model takes."""
-        request = media.within_limits(request, self.attachment_limits)
         if self._takes_system:
             return request
         opening = Message("user", request.instructions)

@@ -62,7 +62,7 @@ def _diagnose(status: int | None, text: str) -> tuple[ErrorKind, Source]:
         return "overflow", "service"
     if phrases.BAD_SAMPLE.search(text):
         return "transient", "service"
-    if phrases.NO_ATTACHMENTS.search(text):
+    if phrases.NO_ATTACHMENTS.search(text) or (status in (400, 422) and phrases.BAD_FILE.search(text)):
         return "fatal", "attachment"
     if status in _RETRIED_STATUSES or (status and status >= 500 and status != 501):
         return "transient", "service"

@@ -139,6 +139,19 @@ NO_ATTACHMENTS = _any_of(
     }
 )
 
+# Refusals of attachments that fault one file, so that the model may still take others.
+BAD_FILE = _any_of(
+    {
+        "Many": [
+            "(could not|unable to|failed to) (process|decode|load|parse) (the |input )?(image|pdf)",
+            "(image|pdf|document)( size| dimensions)? (exceeds?|is too (large|small))",
+        ],
+        "OpenAI": ["image_parse_error", "invalid.image", "uploaded an unsupported image"],
+        "Anthropic": ["pdf specified (was not valid|is password)", r"maximum of \d+ pdf pages"],
+        "Google": ["document has no pages"],
+    }
+)
+
 # The model wrote a call that the server could not parse. Another sample usually passes.
 BAD_SAMPLE = _any_of(
     {"Groq": ["tool_use_failed", "output_parse_failed"], "Bedrock": ["invalid sequence as part of ToolUse"]}
