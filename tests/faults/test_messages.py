@@ -44,7 +44,7 @@ def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab):
     lab.start_workers("all", "all", command=command)
 
     assert_nothing_ran_twice(lab, runs)
-    wait_until(lambda: lab.logs().count("'not needed'") >= 9 * len(runs))
+    wait_until(lambda: lab.logs().count("'not needed:") >= 9 * len(runs))
 
 
 def test_message_that_a_stopping_worker_put_back_is_run_by_the_next(make_lab, redis_server):

@@ -117,7 +117,7 @@ def test_commit_of_a_worker_that_was_paused_past_its_lease_is_refused(make_lab):
     wait_until(lambda: worker_info(lab, sleeper) is None)
     # The step is still open, in the other worker's hands, when the sleeper comes back with its reply.
     sleeper.signal(signal.SIGCONT)
-    wait_until(lambda: "'released'" in sleeper.log.read_text())
+    wait_until(lambda: "'released:" in sleeper.log.read_text())
     successor.set()
 
     assert answer(run) == "In time."

@@ -14,15 +14,17 @@ from celeriac_tasks.runtime.leases import Lease, LeaseLostError
 from celeriac_tasks.runtime.logs import describe, log_failure
 from celeriac_tasks.runtime.offers import pass_on_agent
 from celeriac_tasks.runtime.services import Runtime
-from celeriac_tasks.steps import finish, summary, tool, turn
+from celeriac_tasks.steps import finish, outcomes, summary, tool, turn
+from celeriac_tasks.steps.outcomes import Outcome
+from celeriac_tasks.steps.reasons import blame
 from celeriac_tasks.tracing.setup import spans_of
 
 KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary, "finish": finish}
 _MCP_RETRIES = 6
 
 
-def execute(runtime: Runtime, step_id: str, published: int) -> str:
-    """Returns a word for Flower to show."""
+def execute(runtime: Runtime, step_id: str, published: int) -> Outcome:
+    """Do the step that a message names, and return what came of it."""
     namespace, seconds = runtime.settings.namespace, runtime.settings.lease_seconds
     token, traced = new_token(), spans_of(runtime) is not None
     lease = Lease(step_id, token)
@@ -39,7 +41,7 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
         runtime.takes_turns,
     )
     if step is None:
-        return "not needed"
+        return outcomes.of_no_claim(runtime, step_id)
     runtime.heartbeat.add(lease)
     try:
         if agent := runtime.agents.get(step.agent_id):
@@ -47,11 +49,13 @@ def execute(runtime: Runtime, step_id: str, published: int) -> str:
                 _work(Job(runtime, agent, step, lease))
         else:
             pass_on_agent(runtime, step)
+            if step.account.script == "worker/close_finish":
+                step.account.failure = f"Unknown agent {step.agent_id!r}"
     except LeaseLostError:
-        return "released"
+        return outcomes.of_lost_claim(runtime, step)
     finally:
         runtime.heartbeat.remove(lease)
-    return "done"
+    return outcomes.of_commit(step)
 
 
 def _work(job: Job[Any]) -> None:
@@ -66,6 +70,7 @@ def _work(job: Job[Any]) -> None:
         raise
     except Exception as error:
         step.discard_changes()
+        blame(step, error)
         if isinstance(error, McpUnavailableError) and (tries := step.note.mcp) < _MCP_RETRIES:
             job.retry_later(describe(error), backoff(tries), replace(step.note, mcp=tries + 1))
         else:

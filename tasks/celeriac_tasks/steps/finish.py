@@ -29,6 +29,7 @@ def run(job: Job[FinishStep]) -> None:
         logger.warning(
             "No worker has an on_finish for agent %s, so it missed run %s", step.agent_id, step.run_id
         )
+        step.account.failure = step.account.cause = "no worker has one for the agent"
     else:
         call = RunningCall(partial(_hand_over, receiver, step.result), False, job.lease)
         call.result(DEFAULT_TIMEOUT, threading.Event())
@@ -39,8 +40,10 @@ def fail(job: Job[FinishStep], reason: str) -> None:
     """Try again later, for some days."""
     step = job.step
     if step.failures < _MOST_ATTEMPTS:
+        step.account.retry = reason
         return job.commit(step.defer, backoff(step.failures), step.failures + 1)
     logger.error("Giving up the on_finish of agent %s for run %s: %s", step.agent_id, step.run_id, reason)
+    step.account.failure = reason
     return job.commit(step.close)
 
 

@@ -16,6 +16,7 @@ from celeriac_tasks.runtime.logs import describe
 from celeriac_tasks.runtime.models import Chain
 from celeriac_tasks.steps import outages
 from celeriac_tasks.steps.model_calls import call_model
+from celeriac_tasks.steps.reasons import blame
 
 _BAD_REPLY_RETRIES = 2
 
@@ -58,6 +59,7 @@ def run(job: Job[SummaryStep]) -> None:
     try:
         reply, milliseconds = call_model(job, chain, model, request, tokens, show_text=False)
     except ProviderError as error:
+        blame(step, error)
         return _recover(job, chain, error)
 
     report = {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
@@ -110,4 +112,6 @@ def _flaw(reply: ModelReply, length: int) -> str | None:
 
 
 def _complete(job: Job[SummaryStep], part: SummaryPart) -> None:
+    job.step.account.characters = len(part.text or "")
+    job.step.account.failure = part.error if part.text is None else None
     job.commit(job.step.complete, {**asdict(part), "usage": usage_to_dict(part.usage)})

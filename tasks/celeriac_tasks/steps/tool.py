@@ -31,6 +31,7 @@ from celeriac_tasks.runtime.calling import RunningCall, TimedOutError, in_backgr
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.leases import LeaseLostError, heartbeat_interval
 from celeriac_tasks.runtime.logs import describe, log_failure
+from celeriac_tasks.steps.reasons import blame
 
 _SECONDS_TO_STOP = 1.0
 # A claim that is older than this is checked again, since the run may have been cancelled meanwhile.
@@ -57,6 +58,7 @@ def run(job: Job[ToolStep]) -> None:
             return _delegate(job, function())
         _confirm(job, tool)
     except ToolError as error:
+        blame(step, error)
         return fail(job, describe(error))
     except LeaseLostError:
         job.runtime.store(step.linger, 0)
@@ -144,6 +146,7 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
     try:
         output = running.result(tool.timeout, context.stop)
     except ToolError as error:
+        blame(job.step, error)
         return _commit(job, Output(f"Error: {redact(str(error))}"), is_error=True, started=started, cap=cap)
     except Deferred as deferral:
         job.step.emit("call_deferred", {"execution_id": job.step.id}, job.step.origin)
@@ -157,6 +160,7 @@ def _await_result(job: Job[ToolStep], tool: Tool, running: RunningCall, context:
             return fail(job, f"{reason}. Its outcome is unknown", started)
     except Exception as error:
         log_failure(f"Tool {tool.name} failed in step {job.step.id}", error)
+        blame(job.step, error)
         reason = describe(error)
     else:
         return _commit(job, output, is_error=False, started=started, cap=cap)
@@ -192,6 +196,7 @@ def _collect_answer(job: Job[ToolStep]) -> None:
         return fail(job, "The result of this call did not come in time. Its outcome is unknown")
     tool = job.agent.local_toolkit.tools.get(job.step.call.name)
     cap = (tool and tool.max_output_chars) or job.agent.config.max_tool_output_chars
+    job.step.account.cause = "it was resolved with an error"
     return _commit(job, Output(answer.text, answer.attachments), is_error=answer.is_error, cap=cap)
 
 
@@ -204,6 +209,8 @@ def _commit(
     cap: int | None = None,
 ) -> None:
     step = job.step
+    step.account.characters = len(output.text)
+    step.account.failure = output.text.removeprefix("Error: ") if is_error else None
     attachments, notes = sift(output.attachments)
     text = "\n".join(filter(None, [output.text, *notes]))
     if step.edited:

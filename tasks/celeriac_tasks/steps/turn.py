@@ -17,6 +17,7 @@ from celeriac_tasks.runtime.logs import describe
 from celeriac_tasks.runtime.models import Model
 from celeriac_tasks.steps import attachments, capacity, outages, recovery, replies, summary
 from celeriac_tasks.steps.model_calls import call_model
+from celeriac_tasks.steps.reasons import blame
 
 
 def run(job: Job[TurnStep]) -> None:
@@ -55,6 +56,7 @@ def run(job: Job[TurnStep]) -> None:
         _learn(step, model, context, plan, reply)
         replies.check(reply, plan.messages)
     except ProviderError as error:
+        blame(step, error)
         return _recover(job, error, choice, context, plan)
     return replies.commit(job, reply, limits)
 

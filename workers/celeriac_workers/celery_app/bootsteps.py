@@ -1,6 +1,5 @@
 """Fits the steps, and the upkeep that they rely on, into a Celery worker."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from celery import Celery, bootsteps, signals
 from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError
 from celeriac.settings import ROLES
-from celeriac_workers.celery_app import fitting, private
+from celeriac_workers.celery_app import fitting, private, states
 from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
 from celeriac_workers.celery_app.old_versions import Workarounds
 from celeriac_workers.celery_app.silence import SilenceWatch
@@ -49,7 +48,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
     add_submit_task(app, runtime)
 
     def on_pool_process(**_: Any) -> None:
-        runtime().replace_process = lambda: os._exit(1)
+        runtime().replace_process = states.must_exit.set
 
     options: dict[str, Any] = {}
 
@@ -69,6 +68,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
         def __init__(self, worker: Any, **_: Any) -> None:
             import celeriac_tasks.steps.execute  # noqa: F401  (before a prefork pool forks)
             from celeriac_workers.celery_app.lost_processes import watch_pool
+            from celeriac_workers.celery_app.revoking import watch_revocations
             from celeriac_workers.celery_app.upkeep import Upkeep
 
             with _exit_on_error():
@@ -80,6 +80,7 @@ def attach(app: Celery, load: Callable[[], "Runtime"]) -> None:
                     fitting.check_settings(app)
             fitting.exempt_steps(worker)
             hide_secrets_from_inspection()
+            watch_revocations(app, loaded)
             if "prefork" in worker.pool_cls.__module__:
                 signals.worker_process_init.connect(on_pool_process, weak=False)
                 watch_pool(loaded)

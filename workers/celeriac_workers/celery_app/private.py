@@ -454,5 +454,27 @@ def filter_replies(commands: tuple[str, ...], change: Callable[[Any], Any]) -> N
         handlers[name] = filtered(handlers[name])
 
 
+_REVOCATIONS = Patch(
+    "the watch on revocations",
+    ("Panel.data",),
+    "revoking a task cancels its run only if the task is still queued, or is terminated",
+)
+
+
+def before_commands(commands: tuple[str, ...], notice: Callable[[dict[str, Any]], None]) -> None:
+    """Call `notice` with the arguments of these remote control commands, before Celery handles them."""
+    control = _module("celery.worker.control")
+    if not _REVOCATIONS.fits(control):
+        return
+
+    def watched(handler: Callable[..., Any], state: Any, /, **arguments: Any) -> Any:
+        notice(arguments)
+        return handler(state, **arguments)
+
+    handlers = control.Panel.data
+    for name in handlers.keys() & commands:
+        handlers[name] = partial(watched, handlers[name])
+
+
 PATCHES = tuple(value for value in list(globals().values()) if isinstance(value, Patch) and value.needed)
 """Those that the installed versions call for."""

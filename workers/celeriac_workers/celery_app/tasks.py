@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 from celery import Celery
 
+from celeriac_workers.celery_app import states
+
 if TYPE_CHECKING:
     from celeriac_tasks.runtime.services import Runtime
 
@@ -13,7 +15,12 @@ TASK_NAMES = ("celeriac.turn", "celeriac.tool", "celeriac.summarize", "celeriac.
 
 TASK_OPTIONS = {
     "ignore_result": True,
+    "store_errors_even_if_ignored": False,
+    "throws": (states.StepFailedError,),
+    "autoretry_for": (),
+    "Request": states.StepRequest,
     "acks_late": True,
+    "acks_on_failure": True,
     "acks_on_failure_or_timeout": True,
     "rate_limit": None,
     "time_limit": None,
@@ -28,7 +35,10 @@ def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
     def run_step(step_id: str, published: int) -> str:
         from celeriac_tasks.steps.execute import execute
 
-        return execute(runtime(), step_id, published)
+        outcome = execute(runtime(), step_id, published)
+        if states.must_exit.is_set():
+            states.exit_with(outcome)
+        return states.conclude(outcome)
 
     for name in TASK_NAMES:
         app.task(name=name, shared=False, typing=False, **TASK_OPTIONS)(run_step)

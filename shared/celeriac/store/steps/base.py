@@ -69,6 +69,34 @@ class Changes:
 
 
 @dataclass(slots=True)
+class Account:
+    """What an attempt came to, for its task's state. None of it is stored."""
+
+    script: str = ""
+    """The last commit's."""
+    parked: bool = False
+    """Whether that commit set the step aside to wait."""
+    usage: Usage | None = None
+    calls: list[str] = field(default_factory=list)
+    """The labels of the calls that a turn released."""
+    summaries: int = 0
+    """The summary steps that a turn released."""
+    characters: int = 0
+    """Of a tool's result or a summary."""
+    child: str | None = None
+    delay: float = 0
+    """Seconds until the next attempt."""
+    outage: bool = False
+    """Whether the next attempt waits for an outage to end."""
+    failure: str | None = None
+    """Why the step failed for good. Like `retry`, it may quote the conversation."""
+    retry: str | None = None
+    """Why the step is tried again."""
+    cause: str | None = None
+    """The last error, in words that anyone may read."""
+
+
+@dataclass(slots=True)
 class Claim:
     """What the claim script gives for a step of any kind."""
 
@@ -109,6 +137,7 @@ class Step:
         self.run_id = run.id
         self.agent_id = run.agent
         self.session_id = ids.unescape(run.session)
+        self.account = Account()
         self._changes = Changes()
         self._serial = 0
 
@@ -120,11 +149,14 @@ class Step:
     def emit(self, kind: str, data: Mapping[str, Any], completed_by: int | str | None = None) -> None:
         """Add an event. `completed_by` is the transcript field with its text, or with its call."""
         self._changes.events.append(present({"type": kind, "data": dumps(data), "field": completed_by}))
+        if kind in ("retry", "fallback"):
+            self.account.retry = data["reason"]
 
     def charge(self, usage: Usage) -> None:
         """Count tokens and cost against the run and its ancestors."""
         earlier = self._changes.usage
         self._changes.usage = earlier + usage if earlier else usage
+        self.account.usage = usage
 
     def must_wait_for(self, outage: str) -> bool:
         """Whether so many steps have run into this outage that the others wait too."""
@@ -166,6 +198,7 @@ class Step:
 
         With the name of an `outage`, it also waits for that to end, until the note says to give up.
         """
+        self.account.delay, self.account.outage = seconds, bool(outage)
         stored = set_fields(note) if note else None
         return self._commit(
             "worker/defer",
@@ -182,6 +215,7 @@ class Step:
 
     def fail_run(self, reason: str, content: str | None = None) -> Op[bool]:
         """End the run as failed. `content` is the transcript field with what there is of an answer."""
+        self.account.failure = reason
         return self._commit("worker/fail", error=dumps(reason), answer=content)
 
     def _commit(self, name: str, **values: Any) -> Op[bool]:
@@ -197,4 +231,5 @@ class Step:
         )
         self._changes = Changes()
         self._serial += 1
+        self.account.script, self.account.parked = name, accepted is None
         return bool(accepted)

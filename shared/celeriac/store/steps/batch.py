@@ -91,6 +91,7 @@ class ToolStep(_BatchStep):
     def delegate(self, child_id: str, agent_id: str, prompt: str) -> Op[bool]:
         """Start a child run. The step comes back to a worker when that has ended."""
         self.succeeded = True
+        self.account.child = child_id
         return self._commit(
             "worker/delegate",
             child=child_id,

@@ -133,6 +133,7 @@ class TurnStep(Step):
 
     def run_tools(self, plans: Sequence[CallPlan], origin: int, permits: int) -> Op[bool]:
         """Release calls of the assistant message at `origin`. With none, the next turn follows."""
+        self.account.calls = [plan.label for plan in plans]
         return self._advance([plan.encode(origin) for plan in plans], permits)
 
     def run_summaries(self, jobs: Sequence[tuple[str, Mapping[str, Any]]]) -> Op[bool]:
@@ -147,6 +148,7 @@ class TurnStep(Step):
             }
             for position, (kind, payload) in enumerate(jobs, 1)
         ]
+        self.account.summaries = len(steps)
         return self._advance(steps)
 
     def next_turn(self) -> Op[bool]:

@@ -1,4 +1,5 @@
--- Takes a permit for one model request, or parks the step until there is one. Returns 0 unless it may go on.
+-- Takes a permit for one model request, or parks the step until there is one.
+-- Returns 1 if it may go on, and nothing if it is parked.
 -- uses: steps commits
 
 local step, run = fenced_step()
@@ -11,7 +12,7 @@ if step.gate.tokens then
   need_format_2()
   if step.weighed then weigh(step, input.weight) else step.weight = input.weight end
 end
-if not pass_gate(run, step) then return 0 end
+if not pass_gate(run, step) then return false end
 -- Where the model's limit is the narrowest, it bounds first turns itself, and the window need only keep it fed.
 if run.opening and step.gate.limit and load_room() and step.gate.limit <= first_window(run.agent) then
   adapt_window(run)

@@ -1,5 +1,5 @@
 -- Just before a call starts: checks that it is still wanted, and adds the rules that this worker has for the tool
--- to those that the turn's worker had. Returns 0 unless the call may start now.
+-- to those that the turn's worker had. Returns 1 if the call may start now, and nothing if it is parked.
 -- uses: steps commits
 
 -- The events tell, whichever release asked. The turn that made the call ends the search.
@@ -41,4 +41,4 @@ if needs_approval then
 else
   offer(run, step)
 end
-return 0
+return false
