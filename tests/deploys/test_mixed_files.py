@@ -111,7 +111,9 @@ def test_runs_wait_calmly_while_the_only_worker_with_their_agent_restarts(make_l
 
     assert {(run.info().waiting_for, run.info().started_at) for run in runs} == {("worker", None)}
     wait_until(
-        lambda: under_way.info().waiting_for == "worker" and under_way.info().retry_at - time.time() > 0.7
+        lambda: (
+            (info := under_way.info()).waiting_for == "worker" and (info.retry_at or 0) - time.time() > 0.7
+        )
     )
     lab.start_worker()
     assert [answer(run) for run in [under_way, *runs]] == ["Done."] * 6
