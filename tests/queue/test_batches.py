@@ -39,3 +39,22 @@ def test_batch_completes_within_each_jobs_time_limit_and_lets_a_chat_pass(make_l
 
     assert {answer(run) for run in chats + runs} == {"Done."}
     assert max(chat.info().finished_at for chat in chats) < runs[JOBS // 2].info().finished_at
+
+
+def test_batch_whose_delegate_is_the_bottleneck_starts_a_few_runs_at_a_time(make_lab):
+    writer = {"id": "writer", "model": {"max_concurrency": 4}}
+    lab = make_lab([{"id": "lead", "delegates": ["writer"]}, writer])
+    lab.start_worker(concurrency=64)
+
+    def script(request):
+        if request["model"] == "lead" and not tool_results(request):
+            return Call("delegate_to_agent", {"target_agent": "writer", "prompt": "Write"})
+        time.sleep(2 * SECONDS * (request["model"] == "writer"))
+        return "Done."
+
+    lab.script(script)
+    runs = [lab.client.submit("lead", "Go") for _ in range(60)]
+
+    assert {answer(run) for run in runs} == {"Done."}
+    spans = [(info.started_at, info.finished_at) for info in (run.info() for run in runs)]
+    assert max(sum(start <= moment < end for start, end in spans) for moment, _ in spans) < 40

@@ -18,10 +18,11 @@ class Profile:
     """What the store must know of an agent, to let its runs in and to end them."""
 
     queues: Sequence[str] = ()
-    """Those of its tools."""
+    """Those of its tools, and of its delegates' tools."""
     narrowest: int | None = None
-    """The fewest steps at once that any of its cluster-wide limits allows."""
+    """The fewest steps at once that any cluster-wide limit of it or its delegates allows."""
     on_finish: bool | None = None
+    delegates: bool | None = None
 
 
 @dataclass(frozen=True, slots=True)

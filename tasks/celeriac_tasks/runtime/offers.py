@@ -36,17 +36,31 @@ def stock_of(agents: Mapping[str, LoadedAgent]) -> Stock:
     for name, agent in agents.items():
         offers += [tool_offer(name, tool.name) for tool in agent.local_tools]
         offers += [delegate_offer(name, target) for target in agent.config.delegates]
-    return Stock(offers, {name: _profile(agent) for name, agent in agents.items()})
+    return Stock(offers, {name: _profile(name, agents) for name in agents})
 
 
-def _profile(agent: LoadedAgent) -> Profile:
-    queues = {tool.queue or "tools" for tool in agent.local_tools}
-    if agent.config.mcp_servers:
-        queues.add("tools")
-    model = agent.config.model
-    limits = [tool.max_concurrency for tool in agent.local_tools]
-    limits += [model.max_concurrency, model.requests_per_minute and math.ceil(model.requests_per_minute / 60)]
-    return Profile(sorted(queues), min(filter(None, limits), default=None), bool(agent.on_finish) or None)
+def _with_delegates(name: str, agents: Mapping[str, LoadedAgent]) -> list[LoadedAgent]:
+    """The agent, and those among `agents` that its runs can reach."""
+    names = [name]
+    for each in names:
+        targets = agents[each].config.delegates
+        names += [target for target in targets if target in agents and target not in names]
+    return [agents[each] for each in names]
+
+
+def _profile(name: str, agents: Mapping[str, LoadedAgent]) -> Profile:
+    queues: set[str] = set()
+    limits: list[int | None] = []
+    for agent in _with_delegates(name, agents):
+        queues |= {tool.queue or "tools" for tool in agent.local_tools}
+        if agent.config.mcp_servers:
+            queues.add("tools")
+        limits += [tool.max_concurrency for tool in agent.local_tools]
+        model = agent.config.model
+        limits += [model.max_concurrency, math.ceil((model.requests_per_minute or 0) / 60)]
+    narrowest = min(filter(None, limits), default=None)
+    own = agents[name]
+    return Profile(sorted(queues), narrowest, bool(own.on_finish) or None, bool(own.config.delegates) or None)
 
 
 def pass_on(runtime: Runtime, step: Step, *, has_taker: bool = False) -> bool:

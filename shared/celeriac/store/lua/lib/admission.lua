@@ -20,9 +20,13 @@ local OPENING_MS = 1000
 local WINDOW_KEPT_MS = 60000
 local MOST_AT_ONCE = 500
 
-local function first_window(agent)
+local function profile_of(agent)
   local profile = call('HGET', NS .. 'profiles', agent)
-  profile = profile and cjson.decode(profile) or {queues = {}}
+  return profile and cjson.decode(profile) or {queues = {}}
+end
+
+local function first_window(agent)
+  local profile = profile_of(agent)
   local size = math.min(room.slots.turns or 0, profile.narrowest or math.huge)
   for _, queue in ipairs(profile.queues) do
     if not room.shared[queue] then size = math.min(size, room.slots[queue] or WINDOW_WITHOUT_WORKERS) end
@@ -48,7 +52,9 @@ local function adapt_window(run)
   local late = call('ZCOUNT', stalled, '-inf', NOW - LATE_MS)
   -- With a quick model many runs get through before any step is late, so growth looks at all that are stalled.
   if late == 0 and call('ZCARD', stalled) <= size / 4 and taken + 1 >= size / 2 then
-    size = math.min(size + (bottleneck and 0.5 or 1), math.max(room.slots.turns or 0, LEAST_FIRST_WINDOW))
+    -- What holds a delegate up shows some steps later, and a window that doubled meanwhile would be far too wide.
+    local growth = profile_of(run.agent).delegates and 1 / size or bottleneck and 0.5 or 1
+    size = math.min(size + growth, math.max(room.slots.turns or 0, LEAST_FIRST_WINDOW))
   elseif late > math.max(1, size * 0.4) then
     size = math.max(size - 1, LEAST_WINDOW)
   end

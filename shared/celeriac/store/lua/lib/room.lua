@@ -16,16 +16,21 @@ local function load_room()
   return room
 end
 
+-- A delegated run never waits to start, so its steps hold back the agent whose run did.
+local function stalled_key(run)
+  return NS .. 'stalled:' .. (run.ancestors and run.ancestors[1] or run.agent)
+end
+
 local function stall(run, step)
   if step.kind == 'finish' then return end
   step.stalled = true
-  call('ZADD', NS .. 'stalled:' .. run.agent, 'NX', NOW, step.id)
+  call('ZADD', stalled_key(run), 'NX', NOW, step.id)
 end
 
 local function unstall(run, step)
   if not step.stalled then return end
   step.stalled, may_admit = nil, true
-  call('ZREM', NS .. 'stalled:' .. run.agent, step.id)
+  call('ZREM', stalled_key(run), step.id)
 end
 
 -- Waiting for summaries that nobody makes is like waiting for a person: it holds up no other run.

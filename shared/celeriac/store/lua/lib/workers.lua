@@ -2,7 +2,7 @@
 --   workers   hash    worker name -> its last report
 --   agents    zset    agent ids that live workers know, by expiry
 --   offers    zset    agents, tools, delegates and models that workers have had, by the time last seen
---   profiles  hash    agent id -> the queues of its tools, its narrowest gate, and whether it has an on_finish
+--   profiles  hash    agent id -> the queues of its tools, its narrowest gate, whether it has an on_finish or delegates
 --   room      string  the slots of the live workers, as JSON
 --   hurry     string  exists for a moment after a worker has gone, while its messages are looked for
 -- uses: room
