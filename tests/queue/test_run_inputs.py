@@ -7,6 +7,7 @@ import pytest
 
 from celeriac import InputError, NotFoundError
 from celeriac.testing import Call, Failure
+from celeriac_workers.monitoring.metrics import OverviewCollector
 from tests.faults.common import answer, call_the_prompt, starts
 from tests.support.lab import events_of, tool_results
 from tests.support.servers import wait_until
@@ -84,7 +85,10 @@ def test_priority_and_fairness_decide_who_gets_the_only_slot(lab):
         "high": {"priority": 1},
     }
     runs = [lab.client.submit("plain", name, **each) for name, each in options.items()]
-    assert lab.client.overview().queues[0].depth == 5
+    depths = next(
+        each for each in OverviewCollector(lab.client).collect() if each.name == "celeriac_queue_depth"
+    )
+    assert lab.client.overview().queues[0].depth == depths.samples[0].value == 5
     lab.open_gate("slot")
 
     assert {answer(run) for run in runs} == {"Done."}

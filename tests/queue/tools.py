@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict
+from datetime import timedelta
 
 from celeriac import Client, Deferred, ToolContext, tool
 from tests.support.toolbox import TOOLS as COMMON
@@ -21,7 +22,7 @@ def ask(context: ToolContext, seconds: float = 0, early: str = "") -> str:
         with Client() as client:
             client.run(context.run_id).resolve(context.execution_id, early)
         time.sleep(0.1)
-    raise Deferred(seconds or None)
+    raise Deferred(timedelta(seconds=seconds) if seconds else None)
 
 
 TOOLS = [*COMMON, whoami, ask]

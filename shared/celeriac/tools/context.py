@@ -3,6 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 from celeriac.errors import CeleriacError
@@ -28,7 +29,9 @@ class Deferred(Exception):
         timeout: Seconds after which the model gets an error result instead. None waits for good.
     """
 
-    def __init__(self, timeout: float | None = None) -> None:
+    def __init__(self, timeout: float | timedelta | None = None) -> None:
+        if isinstance(timeout, timedelta):
+            timeout = timeout.total_seconds()
         is_number = isinstance(timeout, int | float) and not isinstance(timeout, bool)
         if timeout is not None and not (is_number and 0 < timeout < math.inf):
             raise ValueError(f"The timeout of Deferred must be a number of seconds above 0, not {timeout!r}")

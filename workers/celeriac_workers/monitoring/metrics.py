@@ -32,8 +32,8 @@ class OverviewCollector(Collector):
 
 def _gauges(overview: Overview) -> Iterator[Metric]:
     for name, text, field in (
-        ("depth", "Steps that wait for a worker", "depth"),
-        ("oldest_wait_seconds", "How long the oldest step has waited", "oldest_wait"),
+        ("depth", "Steps that wait for a worker, and runs that wait to start", "depth"),
+        ("oldest_wait_seconds", "How long the oldest of those has waited", "oldest_wait"),
         ("workers", "Workers that consume the queue", "workers"),
     ):
         family = GaugeMetricFamily(f"celeriac_queue_{name}", text, labels=["queue"])
