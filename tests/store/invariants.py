@@ -120,6 +120,8 @@ class Snapshot:
         assert self.members("opening:") == {id for id, run in self.runs.items() if "opening" in run}
 
     def _check_indexes(self):
+        asking = {id.partition("-")[0] for id, step in self.steps.items() if step["state"] == "approval"}
+        assert set(self.get("approvals")) == asking
         listed = {(key, id) for key, (_, ids) in self.dump.items() if ":index:" in key for id in ids}
         assert listed == {
             (f"{NAMESPACE}:index:{run['status']}:{facet}", id)

@@ -9,6 +9,7 @@ from celeriac._support.bounds import MAX_DEPLOY_SECONDS
 from celeriac._support.codec import build, dumps, encode_message, loads
 from celeriac.attachments import Attachment
 from celeriac.attachments.stored import contents
+from celeriac.events import Event
 from celeriac.messages import Message, ToolCall
 from celeriac.results import FINAL_STATUSES, Approval, PendingCall, Result, RunInfo
 from celeriac.store import ids
@@ -82,6 +83,10 @@ class RunOps:
     def _standing(self, *, answer: bool) -> Op[Standing]:
         return Standing.decode(pairs((yield from self._script("client/read_run", answer=answer))))
 
+    def standing(self) -> Op[Standing]:
+        """The run's record, and what it waits for."""
+        return self._standing(answer=False)
+
     def info(self) -> Op[RunInfo]:
         """The run as it stands."""
         return (yield from self._standing(answer=False)).info()
@@ -95,6 +100,29 @@ class RunOps:
         """A page of events, from the start or after an event's id."""
         reply = yield from self._script("client/read_events", after=after)
         return EventPage.decode(self.id, pairs(reply))
+
+    def last_turns(
+        self, turns: int, since: str | None = None, before: str | None = None
+    ) -> Op[tuple[list[Event], bool]]:
+        """The events of the last turns but for streamed text, in order, and whether earlier ones were left out.
+
+        `since` is the id of the oldest event to give, and `before` of one that is newer than all to give.
+        """
+        events: list[Event] = []
+        while True:
+            reply = yield from self._script("client/read_turns", turns=turns, since=since, before=before)
+            page = EventPage.decode(self.id, pairs(reply))
+            events += page.events
+            turns -= sum(event.type == "model_call" for event in page.events)
+            if page.caught_up or turns <= 0:
+                return events[::-1], not page.caught_up
+            before = page.cursor
+
+    def delegates(self) -> Op[tuple[list[RunInfo], bool]]:
+        """The runs that it delegated to, oldest first, and whether those are sure to be all."""
+        reply = pairs((yield from self._script("client/read_delegates")))
+        found = [Standing.decode(pairs(each)).info() for each in reply["found"]]
+        return sorted(found, key=lambda info: (info.created_at, info.id)), bool(reply["whole"])
 
     def wait_for_event(self, session_id: str, cursor: str, seconds: float) -> Op[None]:
         """Return once the session has an event after `cursor`, or after `seconds`."""

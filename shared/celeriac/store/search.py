@@ -1,6 +1,7 @@
 """Finding runs, through the indexes that lua/lib/index.lua keeps."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -27,6 +28,8 @@ class Search:
     agent_id: str | None = None
     metadata: Mapping[str, str] | None = None
     before: str | None = None
+    approval: bool = False
+    """Only runs with a call of their own that waits for approval."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.limit, int) or not 1 <= self.limit <= _MOST_RUNS:
@@ -43,6 +46,15 @@ class Search:
             check_metadata(self.metadata)
 
 
+@dataclass(frozen=True, slots=True)
+class Found:
+    """One page of a search."""
+
+    runs: list[RunInfo]
+    before: str | None
+    """Where the next page starts, if there may be one."""
+
+
 def tags_of(metadata: Mapping[str, str]) -> list[str]:
     """The facets that list a run with this metadata."""
     return [f"tag:{hashlib.sha256(dumps(pair)).hexdigest()[:24]}" for pair in metadata.items()]
@@ -50,6 +62,11 @@ def tags_of(metadata: Mapping[str, str]) -> list[str]:
 
 def find(namespace: str, search: Search) -> Op[list[RunInfo]]:
     """The newest runs that match, newest first."""
+    return (yield from find_page(namespace, search)).runs
+
+
+def find_page(namespace: str, search: Search, effort: float = math.inf) -> Op[Found]:
+    """The same, but it stops short once it has looked at about `effort` runs."""
     facets = tags_of(search.metadata or {})
     if search.agent_id is not None:
         facets.append(f"agent:{search.agent_id}")
@@ -58,12 +75,13 @@ def find(namespace: str, search: Search) -> Op[list[RunInfo]]:
     found: list[RunInfo] = []
     cursor: dict[str, Any] | None = {"id": ids.escape(search.before)} if search.before else None
     page = min(search.limit, _PAGE)
-    while len(found) < search.limit:
+    while len(found) < search.limit and effort > 0:
         looked = yield from script(
             "client/find_runs",
             namespace,
             session=None if search.session_id is None else ids.escape(search.session_id),
             status=search.status,
+            approval=search.approval or None,
             facets=facets,
             cursor=cursor,
             page=page,
@@ -71,10 +89,24 @@ def find(namespace: str, search: Search) -> Op[list[RunInfo]]:
         reply = pairs(looked)
         found += [Standing.decode(pairs(each)).info() for each in reply["found"]]
         if not reply["more"]:
+            cursor = None
             break
         cursor = {"id": reply["id"].decode(), "created": reply["created"]}
+        effort -= page
         page = _PAGE
-    return found[: search.limit]
+    if len(found) > search.limit:
+        return Found(found[: search.limit], found[search.limit - 1].id)
+    return Found(found, cursor["id"] if cursor else None)
+
+
+def index_approvals(namespace: str) -> Op[None]:
+    """Look through the unfinished runs for approvals that a script of format 1 asked for."""
+    yield from _reindex(namespace)
+    for status in ("running", "queued"):
+        cursor = None
+        while cursor != "0":
+            reply = yield from script("client/find_approvals", namespace, status=status, cursor=cursor)
+            cursor = reply.decode()
 
 
 def _reindex(namespace: str) -> Op[None]:

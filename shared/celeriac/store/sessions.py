@@ -23,6 +23,30 @@ class _TranscriptPart:
 
 
 @dataclass(frozen=True, slots=True)
+class Summary:
+    """One of a session's summaries."""
+
+    number: int
+    """From 1."""
+    text: str
+    replaced: range
+    """The positions that it stands for, beyond those of the summary before it."""
+
+
+@dataclass(frozen=True, slots=True)
+class TranscriptPage:
+    """Some positions of a transcript."""
+
+    seqs: range
+    length: int
+    """Of the whole transcript."""
+    messages: list[Message]
+    """A call that still runs has none."""
+    summaries: list[Summary]
+    """Those that replaced any of these positions."""
+
+
+@dataclass(frozen=True, slots=True)
 class SessionOps:
     """Operations on one session. One that does not exist reads as empty."""
 
@@ -99,6 +123,41 @@ class SessionOps:
         count = (yield from self._read(())).summaries
         encoded = (yield from self._read([f"s{number}" for number in range(count)])).fields
         return [decode_message(item).text for item in encoded if item]
+
+    def page(self, size: int, end: int | None = None) -> Op[TranscriptPage]:
+        """The `size` positions before `end`, or the last ones. Capped outputs are left as they are."""
+        counts = yield from self._read(())
+        end = counts.length if end is None else min(end, counts.length)
+        seqs = range(max(end - size, 0), end)
+        encoded = (yield from self._read(seqs)).fields
+        messages = [decode_message(item, seq) for seq, item in zip(seqs, encoded, strict=True) if item]
+        summaries = yield from self._summaries_over(seqs, counts.summaries)
+        return TranscriptPage(seqs, counts.length, messages, summaries)
+
+    def _summaries_over(self, seqs: range, count: int) -> Op[list[Summary]]:
+        """Each summary reaches further than the one before, so the first is found by halving."""
+        low, high = 0, count
+        while low < high:
+            middle = (low + high) // 2
+            if (yield from self._summary(middle))[1] < seqs.start:
+                low = middle + 1
+            else:
+                high = middle
+        found: list[Summary] = []
+        first = (yield from self._summary(low - 1))[1] + 1 if low else 0
+        while first < seqs.stop and low < count and len(found) < len(seqs):
+            text, last = yield from self._summary(low)
+            low += 1
+            if last >= 0:
+                found.append(Summary(low, text, range(min(first, last), last + 1)))
+                first = last + 1
+        return found
+
+    def _summary(self, index: int) -> Op[tuple[str, int]]:
+        """Its text, and the last position that it covers: -1 if it was stored without."""
+        (item,) = (yield from self._read([f"s{index}"])).fields
+        message = decode_message(item) if item else Message("system")
+        return message.text, (message.extra or {}).get("covered", -1)
 
     def delete(self) -> Op[None]:
         """Cancel its unfinished runs, and remove all that it has."""

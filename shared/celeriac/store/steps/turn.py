@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from celeriac._support.codec import call_to_dict, dumps, encode_message
+from celeriac._support.codec import call_to_dict, dumps, encode_message, loads
 from celeriac.attachments.stored import contents
 from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store import ids
@@ -127,7 +127,9 @@ class TurnStep(Step):
         """Store a summary of the session. Returns its transcript field."""
         field = f"s{self._summaries}"
         self._summaries += 1
-        self._changes.transcript[field] = encode_message(Message("system", text))
+        # Memory says how far only the newest summary reaches, so each keeps its own copy.
+        reach = {"covered": loads(self.memory or b"{}").get("covered", -1)}
+        self._changes.transcript[field] = encode_message(Message("system", text, extra=reach))
         self._changes.session["summaries"] = b"%d" % self._summaries
         return field
 

@@ -19,6 +19,7 @@ for _, leaf in ipairs(leaf_steps(asked, {})) do
       end
       take_permit(run, step)
     end
+    if not has_approval(run) then call('ZREM', NS .. 'approvals', run.id) end
     mark_done(asked)
     return 1
   end

@@ -1,5 +1,5 @@
 -- Looks at a page of runs, newest first, and returns those that match and where to go on from.
--- It walks the session's list, or else the smallest index among the facets asked for.
+-- It walks the session's list, or the runs with an approval, or else the smallest index among the facets asked for.
 -- uses: waits
 
 local STATUSES = {'queued', 'running', 'completed', 'failed', 'cancelled'}
@@ -18,6 +18,7 @@ local function statuses_to_search()
 end
 
 local function indexes_to_search()
+  if input.approval then return {NS .. 'approvals'} end
   if not input.status and #input.facets == 0 then return {NS .. 'recent'} end
   local statuses, best, least = statuses_to_search(), nil, math.huge
   for _, facet in ipairs(#input.facets > 0 and input.facets or {'all'}) do
@@ -76,6 +77,8 @@ for i = 1, math.min(#page, input.page) do
   local run = load_run(last.id)
   if not run then
     if last.index then call('ZREM', last.index, last.id) end -- A script of format 1 has deleted it.
+  elseif input.approval and not has_approval(run) then
+    call('ZREM', NS .. 'approvals', run.id)
   elseif has_facets(run) then
     local standing = standing_of(run)
     local status = standing.waiting_for and 'waiting' or run.status

@@ -1,5 +1,7 @@
 -- Saves the runs that a script has changed, and keeps the indexes that find them. Every script has this.
 --   index:<status>:<facet>  zset  run ids by time of submission. A facet is all, agent:<id> or tag:<digest>
+--   approvals               zset  the same, of runs with a call that waits for approval. Scripts of format 1 do not
+--                                 keep it: find_runs.lua drops what they leave, find_approvals.lua adds the rest
 --   tallies                 hash  runs and ended, as counted by scripts that keep the indexes; checked
 -- uses: base
 
@@ -18,6 +20,13 @@ local function list_under(run, status)
     if status then call('ZADD', index_key(status, facet), run.created, run.id) end
   end
   run.listed = status
+end
+
+local function has_approval(run)
+  for _, step in ipairs(open_steps(run)) do
+    if step.state == 'approval' then return true end
+  end
+  return false
 end
 
 local function save_runs()

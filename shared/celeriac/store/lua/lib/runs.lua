@@ -47,6 +47,7 @@ local function end_run(run, status, reason)
       -- The call may be running. Its worker frees the permit when it has ended.
       linger(step.gate, step.token, tonumber(call('ZSCORE', NS .. 'due', step.id)) or NOW)
     end
+    if step.state == 'approval' then call('ZREM', NS .. 'approvals', run.id) end
     remove_step(run, step)
     void_text(run, step)
     if step.kind == 'tool' then

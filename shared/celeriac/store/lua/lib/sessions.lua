@@ -13,6 +13,7 @@ local function delete_session(session)
     if call('HDEL', NS .. 'runs', id) == 1 then call('HINCRBY', NS .. 'tallies', 'runs', -1) end
     call('SREM', NS .. 'unannounced', id)
     call('ZREM', NS .. 'recent', id)
+    call('ZREM', NS .. 'approvals', id)
     call('SREM', NS .. 'unhooked', id)
     call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id))
     loaded[id], changed[id] = false, nil

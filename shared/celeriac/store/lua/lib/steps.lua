@@ -57,6 +57,7 @@ end
 local function ask_approval(run, step)
   step.state = 'approval'
   save_step(run, step)
+  call('ZADD', NS .. 'approvals', run.created, run.id)
   emit(run, 'approval_requested', '{"execution_id":"' .. step.id .. '"}', step.origin)
 end
 
