@@ -52,6 +52,7 @@ def up(
     """Run the embedded server, workers and Flower until stopped."""
     from celeriac import Client
     from celeriac_workers.cli.project import activate_file
+    from celeriac_workers.cli.runs_tab import add_runs_tab
     from celeriac_workers.monitoring.flower import Dashboard, check_exposure
     from celeriac_workers.processes.stack import Workers, deployment
 
@@ -59,6 +60,7 @@ def up(
     agents = activate_file(file)
     with _ending_the_process(), deployment() as settings, Client(settings.redis_url) as client:
         dashboard = Dashboard(settings, host, port, user, password)
+        runs = add_runs_tab(dashboard, settings)
         with Workers(
             settings,
             file,
@@ -71,6 +73,10 @@ def up(
             workers.wait_until_ready(client)
             print(f"Agents: {line(', '.join(agents))}")
             print(f"Redis:  {line(settings.redis_url)}")
+            if runs and dashboard.access.has_login:
+                print(f"Runs:   {runs}")
+            elif runs:
+                print(f"Runs:   {runs}?token={dashboard.access.invite()} (private: it logs you in)")
             print(f"Flower: {dashboard.url}")
             print(
                 f'Ready. Try: celeriac submit {line(next(iter(agents)))} "Hello" --wait. Ctrl-C stops it all.'
@@ -110,13 +116,17 @@ def flower(
     host: Host = LOOPBACK, port: FlowerPort = None, user: User = "celeriac", password: Password = None
 ) -> None:
     """Run Flower for this deployment."""
+    from celeriac_workers.cli.runs_tab import add_runs_tab
     from celeriac_workers.monitoring.flower import Dashboard, check_exposure
     from celeriac_workers.processes.stack import deployment
 
     check_exposure(host, password)
     with _ending_the_process(), deployment() as settings:
         dashboard = Dashboard(settings, host, port, user, password)
+        runs = add_runs_tab(dashboard, settings)
         print(f"Flower: {dashboard.url}")
+        if runs:
+            print(f"Runs:   {runs}")
         dashboard.serve()
 
 

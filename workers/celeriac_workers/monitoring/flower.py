@@ -1,14 +1,11 @@
 """Flower for a deployment."""
 
 import asyncio
-import ipaddress
 import logging
 import os
 from collections.abc import Callable
 from typing import Any
 
-from flower import command, urls
-from flower.app import Flower
 from tornado.ioloop import IOLoop, PeriodicCallback
 from tornado.options import options
 from tornado.web import OutputTransform
@@ -18,6 +15,8 @@ from celeriac._support.redaction import keep_secret, redact
 from celeriac.errors import ConfigError
 from celeriac.settings import Settings
 from celeriac_workers.celery_app.app import create_app
+from celeriac_workers.monitoring import private
+from celeriac_workers.monitoring.access import Access, is_loopback
 
 DEFAULT_PORT = 5555
 _TICK_MS = 500
@@ -25,11 +24,7 @@ _TICK_MS = 500
 
 def check_exposure(host: str, password: str | None) -> None:
     keep_secret(password)
-    try:
-        is_loopback = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        is_loopback = host.lower() == "localhost"
-    if not is_loopback and not password:
+    if not is_loopback(host) and not password:
         raise ConfigError(
             f"Flower on {host!r} could be reached from other machines, so it needs a password: "
             "set CELERIAC_FLOWER_PASSWORD"
@@ -45,9 +40,10 @@ class Dashboard:
         check_exposure(host, password)
         with Client(settings.redis_url, namespace=settings.namespace) as client:
             client.overview()  # With a wrong URL, Flower itself would show empty pages and no reason.
+        private.define_options()
         options.tasks_columns = "name,args,state,received,runtime,worker"
         try:
-            command.apply_env_options()
+            private.read_environment()
         except ValueError as error:
             raise ConfigError(f"A FLOWER_ variable is not valid: {error}") from None
         options.address = host
@@ -55,25 +51,26 @@ class Dashboard:
         options.enable_events = False  # Our workers always send them.
         if password:
             options.basic_auth = [f"{user}:{password}"]
-        elif not (options.basic_auth or options.auth):
+        self.access = Access(bool(options.basic_auth or options.auth), read_only=options.read_only)
+        if not self.access.has_login:
             # Every user of the machine can reach loopback. They may look, but not stop workers or send tasks.
             options.read_only = True
             os.environ["FLOWER_UNAUTHENTICATED_API"] = "true"
-        command.extract_settings()
         handler = logging.StreamHandler()
         handler.setFormatter(_OneLine())
         logging.basicConfig(level=logging.ERROR, handlers=[handler])
+        logging.getLogger("celeriac").setLevel(logging.WARNING)
 
         asyncio.set_event_loop(asyncio.new_event_loop())
-        self._flower = Flower(capp=create_app(settings), options=options, **urls.settings)
-        self._flower.add_transform(_SameOriginOnly)
+        self.server = private.Server(create_app(settings))
+        self.server.application.add_transform(_SameOriginOnly)
         scheme = "https" if options.certfile else "http"
         bound = self._bind(any_port=port is None)
         self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{bound}"
 
     def _bind(self, any_port: bool) -> int:
         try:
-            return int(self._flower.start_http_server())
+            return self.server.bind()
         except OSError as error:
             if not any_port:
                 raise ConfigError(
@@ -87,7 +84,7 @@ class Dashboard:
         failures: list[Exception] = []
 
         def on_tick() -> None:
-            self._inspect_newcomers()
+            self.server.inspect_newcomers()
             try:
                 tick()
             except Exception as error:
@@ -96,17 +93,11 @@ class Dashboard:
 
         PeriodicCallback(on_tick, _TICK_MS).start()
         try:
-            self._flower.start()
+            self.server.run()
         finally:
             logging.disable()  # Its threads would report each part of the stack that stops.
         if failures:
             raise failures[0]
-
-    def _inspect_newcomers(self) -> None:
-        """Flower asks for workers only as it starts. Later ones would be missing from its API and queues."""
-        for name, worker in self._flower.events.state.workers.items():
-            if worker.alive and "active_queues" not in self._flower.workers.get(name, ()):
-                self._flower.update_workers(name)
 
 
 class _SameOriginOnly(OutputTransform):
