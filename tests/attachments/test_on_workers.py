@@ -154,6 +154,18 @@ def test_a_refused_pdf_takes_no_room_in_the_window_and_images_still_go(lab):
     assert max(call["estimated_tokens"] for call in events_of(run, "model_call")) < 3000
 
 
+@pytest.mark.parametrize("size", [(40, 30), (1500, 1500)])
+def test_a_refusal_in_unknown_words_gets_a_try_with_notes(lab, size):
+    lab.script(lambda request: Failure(400, "Code 20015") if files_in(request) else "Unseen.")
+    run, result = lab.run("eye", attachments=[image(*size)])
+    [event] = events_of(run, "attachments_omitted")
+    assert result.content == "Unseen." and "Code 20015" in event["reason"]
+
+    lab.script(lambda request: Failure(400, "Code 20015"))
+    assert "Code 20015" in lab.run("eye", attachments=[image(*size)])[1].error
+    assert len(lab.requests) == 2
+
+
 def test_a_pdf_that_the_server_finds_too_long_fails_its_run_but_not_the_session(lab):
     too_long = Failure(400, "prompt is too long: 90000 tokens > 4000 maximum")
     lab.script(lambda request: too_long if files_in(request) else "Fine.")

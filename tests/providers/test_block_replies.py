@@ -211,6 +211,11 @@ def test_another_provider_gets_only_the_text_of_a_paused_message(wire, provider)
     assert CITED["text"] in json.dumps(body) and "srvtoolu" not in json.dumps(body)
 
 
+def test_a_chat_fallback_is_asked_to_go_on_from_a_paused_message(wire):
+    body = sent(wire, "mistral", request_of(QUESTION, paused(wire, SEARCHING, FOUND, CITED)))
+    assert [message["role"] for message in body["messages"][-2:]] == ["assistant", "user"]
+
+
 def test_geminis_hosted_calls_are_asked_for_and_go_back_in_order(wire):
     parts = [
         {"toolCall": {"id": "s", "toolType": "GOOGLE_SEARCH_WEB"}, "thoughtSignature": SIGNATURE},

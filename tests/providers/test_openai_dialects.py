@@ -331,6 +331,36 @@ def test_hosted_service_is_called_at_its_path_with_its_key(wire, monkeypatch, pr
     assert wire.last.headers["authorization"] == "Bearer its-own-key"
 
 
+@pytest.mark.parametrize(
+    ("provider", "words", "kind"),
+    [
+        ("dashscope", "You exceeded your current quota", "throttled"),
+        ("dashscope", "Free allocated quota exceeded", "fatal"),
+        ("openai", "You exceeded your current quota", "fatal"),
+    ],
+)
+def test_insufficient_quota_passes_only_on_dashscope(wire, monkeypatch, provider, words, kind):
+    monkeypatch.setenv("DASHSCOPE_API_KEY", "its-own-key")
+    wire.responses.append(Response({"error": {"message": words, "code": "insufficient_quota"}}, status=429))
+    adapter = create_provider(ModelConfig(provider=provider, name="m", base_url=wire.url))
+    with pytest.raises(ProviderError) as caught:
+        adapter.complete(request_of(QUESTION), lambda text: None)
+    assert caught.value.kind == kind
+
+
+@pytest.mark.parametrize(("name", "sees"), [("deepseek-v4-flash-vision-exp", True), ("deepseek-chat", False)])
+def test_deepseeks_vision_models_take_images(wire, name, sees):
+    assert wire.provider("deepseek", name=name).takes("image/png") == sees
+
+
+@pytest.mark.parametrize(("name", "is_sent"), [("grok-4", True), ("grok-3-mini", False)])
+def test_grok_gets_a_schema_beside_tools_from_its_fourth_generation(name, is_sent):
+    schema = {"type": "object", "properties": {"n": {"type": "integer"}}, "required": ["n"]}
+    adapter = create_provider(ModelConfig(provider="xai", name=name))
+    body, _ = adapter.prepare(request_of(QUESTION, output_schema=schema))
+    assert ("response_format" in body) == is_sent
+
+
 class Careless:
     def __init__(self, model):
         message = Message("assistant", "", (ToolCall("a", "search", '{"a":1}'),))

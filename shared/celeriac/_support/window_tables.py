@@ -40,6 +40,7 @@ FAMILIES = (
     (r"gemma-?3-(4|12|27)b", 131_072),
     # Mistral
     (r"mistral-(medium|small)-latest|ministral-(8|14)b-latest|devstral-(\w+-)?latest", 262_144),
+    (r"mistral-medium-3[.-]5", 262_144),
     (r"mistral-medium-(3|250[58])|mistral-small-(3\.[12]|250[36])|(open-)?mistral-nemo", 131_072),
     (r"(ministral|magistral|pixtral|devstral|codestral)-(?!embed)", 128_000),
     (r"(open-)?mixtral-8x22b", 65_536),

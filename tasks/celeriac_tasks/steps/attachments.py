@@ -106,14 +106,25 @@ def withhold(step: TurnStep, model: Model, messages: Sequence[Message], complain
     return True
 
 
+def may_be_at_fault(step: TurnStep, messages: Sequence[Message]) -> bool:
+    """Whether a refusal in unknown words may be about attachments: some have not passed in this run."""
+    return any(message.attachments for message in messages[_last_answer(messages, step.run_id) + 1 :])
+
+
+def _last_answer(messages: Sequence[Message], run_id: str) -> int:
+    return max(
+        (n for n, m in enumerate(messages) if m.role == "assistant" and m.run_id == run_id), default=-1
+    )
+
+
 def _suspects(
     sent: list[_Verdict], messages: Sequence[Message], run_id: str, complaint: str
 ) -> list[StoredAttachment]:
     """The attachments to do without first, where the server says that a file is bad but not which."""
     kind = "image" if "image" in complaint.lower() else "document"
     sent = [each for each in sent if kind_of(each.attachment) == kind] or sent
-    answered = [n for n, m in enumerate(messages) if m.role == "assistant" and m.run_id == run_id]
-    untried = [each for each in sent if each.place > max(answered, default=-1)]
+    answered = _last_answer(messages, run_id)
+    untried = [each for each in sent if each.place > answered]
     # A bad file stays in its session, and must not cost each later run its own.
     inherited = [each for each in untried if messages[each.place].run_id != run_id]
     return [each.attachment for each in inherited or untried or sent]

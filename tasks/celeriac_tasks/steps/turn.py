@@ -1,9 +1,11 @@
 """A turn: decide what to send, call the model, commit what it said."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from celeriac._support.codec import usage_to_dict
 from celeriac.config.models import Limits
+from celeriac.messages import Message
 from celeriac.store.steps import TurnStep
 from celeriac_tasks.context import ContextManager
 from celeriac_tasks.context.base import ContextError, Send, Situation, Summarize
@@ -40,7 +42,8 @@ def run(job: Job[TurnStep]) -> None:
     except ContextError:
         if not step.state.doubted:
             raise
-        return _give_up_doubt(job, context, situation.memory, step.state.doubted)
+        step.remember(context.acquitted(situation.memory).encode())
+        return _doubt_attachments(job, model, situation.messages, step.state.doubted)
     _remember(step, situation.memory, plan.memory)
     _adopt(job, plan)
     if isinstance(plan, Summarize):
@@ -151,7 +154,7 @@ def _recover(
     job: Job[TurnStep], error: ProviderError, choice: int, context: ContextManager, plan: Send
 ) -> None:
     """Compact harder, wait, turn to the next model or give up, by the kind of error."""
-    step, reason = job.step, describe(error)
+    step, model, reason = job.step, job.agent.models[choice], describe(error)
     step.emit("text_reset", {})
     if error.kind == "overflow":
         return _shorten(job, context, plan, reason)
@@ -159,15 +162,15 @@ def _recover(
         return recovery.retry(job, error, choice)
     if error.source == "model":
         return recovery.drop_model(job, error, choice)
-    if error.source == "attachment" and attachments.withhold(
-        step, job.agent.models[choice], plan.messages, reason
-    ):
+    if error.source == "attachment" and attachments.withhold(step, model, plan.messages, reason):
         return job.commit(step.next_turn)
-    if step.state.doubted:
-        return _give_up_doubt(job, context, plan.memory, reason)
-    if error.source == "unexplained" and capacity.is_largest_yet(job.agent.models[choice], plan):
-        return _doubt(job, context, plan, reason)
-    return fail(job, reason)
+    if step.state.doubted:  # The smaller request did not pass either, so the session keeps its room.
+        step.remember(context.acquitted(plan.memory).encode())
+    if error.source != "unexplained":
+        return fail(job, reason)
+    if not step.state.doubted and capacity.is_largest_yet(model, plan):
+        return _doubt(job, model, context, plan, reason)
+    return _doubt_attachments(job, model, plan.messages, reason)
 
 
 def _shorten(job: Job[TurnStep], context: ContextManager, plan: Send, reason: str) -> None:
@@ -182,20 +185,25 @@ def _shorten(job: Job[TurnStep], context: ContextManager, plan: Send, reason: st
     return job.retry_later(reason, 0, step.note)
 
 
-def _doubt(job: Job[TurnStep], context: ContextManager, plan: Send, reason: str) -> None:
+def _doubt(job: Job[TurnStep], model: Model, context: ContextManager, plan: Send, reason: str) -> None:
     """The server may mean that the request is too long, so try once with half of it."""
     step = job.step
     try:
         memory = context.overflowed(plan.memory, step.run_id, plan.estimated_tokens, reason, halve=True)
     except ContextError:
-        return fail(job, reason)
+        return _doubt_attachments(job, model, plan.messages, reason)
     step.remember(memory.encode())
     # Lua parses the run's state, and takes no lone surrogate.
     step.set_state(replace(step.state, doubted=reason.encode(errors="replace").decode()))
     return job.retry_later(reason, 0, step.note)
 
 
-def _give_up_doubt(job: Job[TurnStep], context: ContextManager, memory: Memory, reason: str) -> None:
-    """No smaller request passed, so the run fails in the server's words and the session keeps its room."""
-    job.step.remember(context.acquitted(memory).encode())
-    fail(job, reason)
+def _doubt_attachments(job: Job[TurnStep], model: Model, messages: Sequence[Message], reason: str) -> None:
+    """Unknown words may also mean that the model reads only text. Else the run fails in those words."""
+    step = job.step
+    if not (
+        attachments.may_be_at_fault(step, messages) and attachments.withhold(step, model, messages, reason)
+    ):
+        return fail(job, reason)
+    step.set_state(replace(step.state, doubted=""))
+    return job.commit(step.next_turn)

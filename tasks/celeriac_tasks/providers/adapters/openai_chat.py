@@ -17,6 +17,7 @@ from celeriac_tasks.providers.adapters.openai_base import PDF, Addition, OpenAIA
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText
 from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.providers.wire.calls import BRIDGE, UNSIGNED_CALL, WireIds, wire_name
+from celeriac_tasks.providers.wire.dialogue import GO_ON, PAUSED
 from celeriac_tasks.providers.wire.jsonio import Json, dumps, merge, without
 from celeriac_tasks.providers.wire.reader import ReplyReader
 from celeriac_tasks.providers.wire.reasoning import Accepts, Carrier, without_signed
@@ -170,9 +171,12 @@ class OpenAIChat(OpenAIAdapter):
 
     def messages(self, request: ModelRequest) -> list[Json]:
         """The instructions and the history, as the server's chat template takes them."""
+        was_paused = request.messages and PAUSED in (request.messages[-1].extra or {})
         if not self.has_tool_role:
             request = replace(request, messages=_without_calls(request))
         wire = self._history(request)
+        if was_paused:  # By another provider. Some servers refuse a history that the assistant ends.
+            wire = [*wire, {"role": "user", "content": GO_ON}]
         return alternating(wire) if self.alternates else wire
 
     def _history(self, request: ModelRequest) -> list[Json]:

@@ -52,8 +52,12 @@ class DeepSeek(_Preset):
     accepts = "tool-use-only"
     demands_reasoning = "after-call"
     blank_reasoning = ""
-    media_types = ()
     schema_use = "never"
+
+    def __init__(self, model: ModelConfig) -> None:
+        super().__init__(model)
+        if not re.search("vision|flash", model.name):
+            self.media_types = ()
 
 
 class Fireworks(_Preset):
@@ -148,7 +152,11 @@ class XAI(_Preset):
     key_variables = ("XAI_API_KEY",)
     limit_key = "max_completion_tokens"
     media_types = ("image/png", "image/jpeg")
-    schema_use = "always"
+
+    def __init__(self, model: ModelConfig) -> None:
+        super().__init__(model)
+        if re.match(r"grok-[4-9]", model.name):  # Earlier models take no schema beside tools.
+            self.schema_use = "always"
 
 
 class ZAI(_Preset):

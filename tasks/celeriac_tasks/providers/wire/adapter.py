@@ -136,7 +136,8 @@ class HttpAdapter:
         with transport.send(outgoing) as response:
             chunks = transport.chunks_of(response)
             if not response.is_success:
-                return rejection(_error_body(chunks), response.status_code, response.headers)
+                server = f"{self.name} {self.host}"
+                return rejection(_error_body(chunks), response.status_code, response.headers, server)
             reply = self.read(chunks, response.headers.get("content-type", ""), reader, on_text)
             if "transfer-encoding" in response.headers or "content-length" in response.headers:
                 _drain(chunks)

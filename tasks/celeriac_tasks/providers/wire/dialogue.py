@@ -21,7 +21,7 @@ PAUSED = "paused"
 """The key, in a message's `extra`, that names the provider that paused it."""
 _ATTACHED = "See the attached."
 _OPENING = "(The conversation so far follows.)"
-_GO_ON = "Continue."
+GO_ON = "Continue."
 
 
 @dataclass(frozen=True, slots=True)
@@ -181,7 +181,7 @@ class Dialogue:
                 self._place_displaced()
                 text = message.text if message.text.strip() else _ATTACHED
                 self._say(*self._attached(message), self._dialect.text_block(text))
-        self._hand_over(_GO_ON)
+        self._hand_over(GO_ON)
         return self.turns
 
     def _is_stale(self, block: Reasoning) -> bool:
@@ -210,7 +210,7 @@ class Dialogue:
         """Every assistant message follows a user turn, or a message that the provider paused."""
         self._place_displaced()
         if not self.turns or (self.turns[-1].role != "user" and not self._paused):
-            self._say(self._dialect.text_block(_GO_ON if self.turns else opening))
+            self._say(self._dialect.text_block(GO_ON if self.turns else opening))
 
     def _say(self, *blocks: Json) -> None:
         if self._bridged and self.turns and self.turns[-1].has_results:

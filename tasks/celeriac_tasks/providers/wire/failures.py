@@ -24,8 +24,13 @@ class Rejection(ProviderError):
     about_key = False
 
 
-def rejection(body: Any, status: int | None = None, headers: Mapping[str, str] | None = None) -> Rejection:
-    """The error for a response body. `status` is None for an error inside a 200 response."""
+def rejection(
+    body: Any, status: int | None = None, headers: Mapping[str, str] | None = None, server: str = ""
+) -> Rejection:
+    """The error for a response body.
+
+    `status` is None for an error inside a 200 response. `server` holds the provider's name and host.
+    """
     headers = headers or {}
     if isinstance(body, bytes):
         body = _parsed(body)
@@ -38,7 +43,7 @@ def rejection(body: Any, status: int | None = None, headers: Mapping[str, str] |
         opening += f" (redirect to {headers['location']}; check base_url)"
     # Redact before cutting, or half of a key could be left.
     message = " ".join(redact(_said(detail, with_labels=False) or whole).split())[:_MAX_MESSAGE_CHARS]
-    kind, source = _diagnose(code, evidence)
+    kind, source = _diagnose(code, evidence, server)
     error = Rejection(
         kind, f"{opening}: {message or 'no details'}", retry_after(headers, whole), source=source
     )
@@ -46,9 +51,10 @@ def rejection(body: Any, status: int | None = None, headers: Mapping[str, str] |
     return error
 
 
-def _diagnose(status: int | None, text: str) -> tuple[ErrorKind, Source]:
+def _diagnose(status: int | None, text: str, server: str) -> tuple[ErrorKind, Source]:
     """Words come before the status, which servers choose freely."""
-    if phrases.PASSING_QUOTA.search(text):
+    local = [words for name, words in phrases.PASSING_QUOTA_AT.items() if name in server]
+    if any(words.search(text) for words in (phrases.PASSING_QUOTA, *local)):
         return "throttled", "service"
     if status == 402 or phrases.NO_CREDIT.search(text):
         return "fatal", "model"

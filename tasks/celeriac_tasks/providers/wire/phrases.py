@@ -13,6 +13,8 @@ def _any_of(rows: dict[str, list[str]]) -> re.Pattern[str]:
 
 # Limits that pass within a minute, under a code that elsewhere means no credit.
 PASSING_QUOTA = _any_of({"DashScope": ["#token-limit", "(?<!free )allocated quota exceeded"]})
+# The same, for words that mean this only at the provider, or the host, with this name.
+PASSING_QUOTA_AT = {"dashscope": re.compile(r"\A(?!.*\bfree).*insufficient_quota", re.I | re.S)}
 
 NO_CREDIT = _any_of(
     {
