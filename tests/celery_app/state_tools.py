@@ -4,8 +4,8 @@ import os
 import signal
 from pathlib import Path
 
-from celeriac import ToolContext
-from tests.support.toolbox import note
+from celeriac import ToolContext, tool
+from tests.support.toolbox import echo, note
 
 
 def quote(text: str) -> str:
@@ -26,4 +26,4 @@ def fail_once(result):
         raise KeyError(result.run_id)
 
 
-TOOLS = [quote, freeze]
+TOOLS = [quote, freeze, tool(echo, name="echo_elsewhere", queue="elsewhere")]

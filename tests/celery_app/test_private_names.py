@@ -65,7 +65,7 @@ def test_every_patch_applies_to_the_installed_versions(make_lab):
 @pytest.mark.parametrize(
     "kept, spared",
     [
-        ({"_brpop_start"}, {"batched pops", "the watch on pops", "the safe flush of events"}),
+        ({"_brpop_start"}, {"batched pops", "the watch on pops"}),
         ({"conn_or_acquire", "buffer_limit"}, {"the broker's own Redis client", "batched events"}),
     ],
 )

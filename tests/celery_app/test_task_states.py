@@ -77,7 +77,8 @@ class Flower:
 def flower(request, make_module_lab):
     lab, port = make_module_lab(AGENTS), free_port()
     settings = SETTINGS + (BACKEND if request.param == "prefork" else "")
-    worker = start_own_worker(lab, settings, "-E", "-P", request.param, "-c", "2", wait=False)
+    options = ["-E", "-P", request.param, "-c", "2", "-X", f"{lab.namespace}.elsewhere"]
+    worker = start_own_worker(lab, settings, *options, wait=False)
     command = [sys.executable, "-m", "celery", "-A", "shop_0", "flower", "--address=127.0.0.1"]
     env = {**lab.env, "FLOWER_UNAUTHENTICATED_API": "true"}
     with (
@@ -194,16 +195,15 @@ def test_stopping_a_running_task_cancels_its_run_and_spares_the_others(flower, h
 
 def test_revoking_a_task_that_waits_in_a_queue_cancels_its_run(flower):
     lab = flower.lab
+    lab.script(Call("echo_elsewhere", {"text": "a"}))
+    run = lab.client.submit("plain", "Go")
     with redis.Redis.from_url(lab.env["CELERIAC_REDIS_URL"]) as store:
-        lab.script(Call("wait_for", {"gate": "queued"}))
-        name, queue = lab.client.overview().workers[0].name, f"{lab.namespace}.tools"
-        flower.http.post(f"/api/worker/queue/cancel-consumer/{name}", data={"queue": queue})
-        run = lab.client.submit("plain", "Go")
-        ((step, published),) = wait_until(
-            lambda: store.zrange(f"{lab.namespace}:ready:tools", 0, -1, withscores=True)
-        )
+        ready = f"{lab.namespace}:ready:elsewhere"
+        ((step, published),) = wait_until(lambda: store.zrange(ready, 0, -1, withscores=True))
     flower.revoke(f"{step.decode()}-{published:.0f}")
     assert run.result(timeout=30).status == "cancelled"
+    name, queue = lab.client.overview().workers[0].name, f"{lab.namespace}.elsewhere"
+    wait_until(lambda: name in flower.http.get("/api/workers", params={"refresh": 1}).json())
     flower.http.post(f"/api/worker/queue/add-consumer/{name}", data={"queue": queue})
     assert [state for state, _ in flower.ended(run, 2)] == ["SUCCESS", "REVOKED"]
     assert lab.effects(run) == []

@@ -35,6 +35,8 @@ class Workarounds(bootsteps.StartStopStep):  # type: ignore[misc]
 
     def register_with_event_loop(self, consumer: Any, hub: Any) -> None:
         """Celery calls this once all steps have started, so the watch covers batched pops too."""
+        if consumer.event_dispatcher:
+            private.always_flush_safely(consumer.event_dispatcher)
         if self._alarm:
             # The loop forgets its sockets when the connection is lost.
             hub.add_reader(self._alarm, self._alarm.recv, 4096)

@@ -187,12 +187,18 @@ def flush_events(dispatcher: Any) -> None:
     if not _SAFE_FLUSH.fits(dispatcher):
         dispatcher.flush()
         return
-    dispatcher.flush(groups=False)
+    type(dispatcher).flush(dispatcher, groups=False)
     with dispatcher.mutex:
         for group, events in list(dispatcher._group_buffer.items()):
             if batch := events[:]:
                 del events[: len(batch)]
                 dispatcher._publish(batch, dispatcher.producer, f"{group}.multi")
+
+
+def always_flush_safely(dispatcher: Any) -> None:
+    """Make Celery's own flushes safe too. A dropped event leaves its task STARTED in Flower for good."""
+    if _SAFE_FLUSH.fits(dispatcher):
+        dispatcher.flush = lambda *_, **__: flush_events(dispatcher)
 
 
 _WAKE_UPS = Patch(
