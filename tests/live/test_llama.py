@@ -1,7 +1,9 @@
 """A real model behind a real server. It is a weak one, so these check the mechanics and not the prose."""
 
 import pytest
+from pydantic import BaseModel
 
+from tests.attachments.files import document, image
 from tests.support.deployment import Deployment
 from tests.support.lab import events_of
 from tests.support.llama import CONTEXT_WINDOW
@@ -20,6 +22,10 @@ HISTORY = [
 ]
 # Left alone the model talks until its tokens run out, and a reply that is cut off is no answer.
 STOP = [".", "!"]
+
+
+class Verdict(BaseModel):
+    calm: bool
 
 
 def read_report() -> str:
@@ -61,6 +67,13 @@ def deployment(llama_server, redis_server, tmp_path_factory):
         agent(model("anthropic", root, tool_choice={"type": "any"}, max_tokens=200, stop_sequences=STOP)),
         agent(model("openai-responses", tool_choice="required", max_output_tokens=200, stop=STOP)),
     ]
+    typed = {"output": "tests.live.test_llama:Verdict", "output_repairs": 0}
+    agents += [
+        {"id": "typed", "model": model("openai", max_tokens=60), **typed},
+        {"id": "blind-openai", "model": model("openai", max_tokens=1)},
+        {"id": "blind-anthropic", "model": model("anthropic", root, max_tokens=1)},
+        {"id": "blind-openai-responses", "model": model("openai-responses", max_output_tokens=1)},
+    ]
     folder = tmp_path_factory.mktemp("live")
     keys = {"ANTHROPIC_API_KEY": "not-checked", "OPENAI_API_KEY": "not-checked"}
     with Deployment(redis_server.url, folder, agents, env=keys) as running:
@@ -92,3 +105,17 @@ def test_a_real_model_calls_a_tool_summarizes_in_chunks_and_answers(deployment):
 def test_the_other_protocols_complete_a_run(deployment, provider):
     run = run_to_an_answer(deployment, provider)
     assert events_of(run, "retry") == []
+
+
+def test_the_server_holds_the_model_to_the_answers_schema(deployment):
+    result = deployment.client.submit("typed", "Is the water calm?").result(timeout=500)
+    assert result.output in ({"calm": True}, {"calm": False}), result.error
+
+
+@pytest.mark.parametrize("provider", ["openai", "anthropic", "openai-responses"])
+def test_a_text_only_model_gets_notes_for_an_image_and_a_pdf_above_its_window(deployment, provider):
+    run = deployment.client.submit(f"blind-{provider}", "Look.", attachments=[image(), document(50)])
+    assert run.result(timeout=500).content
+    assert len(events_of(run, "attachments_omitted")[-1]["attachments"]) == 2
+    [call] = events_of(run, "model_call")
+    assert call["estimated_tokens"] < 200
