@@ -15,9 +15,9 @@ BUGS = {
 }
 
 
-def test_every_promise_holds_under_every_kind_of_fault(tmp_path):
-    # The upgrade starts five more workers, so it is left to `make chaos`.
-    kinds = [kind for kind in KINDS if kind != "upgrade"]
+def test_every_promise_holds_under_faults(tmp_path):
+    # Each worker's start costs seconds. The upgrade has five, and a change of file is a `terminate` too.
+    kinds = [kind for kind in KINDS if kind not in ("upgrade", "terminate")]
     report = run_chaos(tmp_path, seed=1, runs=50, fault_count=len(kinds), workers=2, kinds=kinds, gap=0.3)
     assert report.broken == {}
     assert report.statuses.total() > 50
@@ -28,5 +28,6 @@ def test_every_promise_holds_under_every_kind_of_fault(tmp_path):
 def test_checker_finds_planted_bugs(tmp_path):
     weights = {"slow": 1, "later": 0.3, "metered": 0, "frugal": 0}
     options = {"kinds": ["pause"], "weights": weights, "bugs": list(BUGS)}
-    report = run_chaos(tmp_path, seed=1, runs=28, fault_count=1, workers=2, **options)
+    # On a busy machine, a pause can end before the other worker has taken a step over.
+    report = run_chaos(tmp_path, seed=1, runs=36, fault_count=3, workers=2, **options)
     assert report.broken.keys() >= set(BUGS.values())
