@@ -8,10 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import orjson
 
+from celeriac._support.density import tokens_by_shape
 from celeriac.attachments.stored import described
 from celeriac.messages import Message
 
 _PER_MESSAGE = 4
+# A word or two is too little to judge a text's kind by.
+_TOO_SHORT = 12
 # Hangul, radicals, kana, ideographs with their extensions, and full-width forms.
 _CJK = re.compile(
     "[\u1100-\u11ff\u2e80-\u9fff\ua960-\ua97f\uac00-\ud7ff\uf900-\ufaff\ufe30-\ufe4f\uff00-\uffef"
@@ -22,7 +25,7 @@ _CJK = re.compile(
 def count_approx_tokens(text: str) -> int:
     """A rough size of `text`: one token for every four characters, rounded up.
 
-    It is far too low for Chinese, Japanese and Korean, which `EstimatingCounter` allows for.
+    It is too low for JSON, logs, numbers and most scripts but Latin, which `EstimatingCounter` allows for.
     """
     return (len(text) + 3) // 4
 
@@ -49,26 +52,39 @@ class TokenCounter(Protocol):
         ...
 
 
+class _NotGiven(int):
+    """A default that can be told from the same number given by a caller."""
+
+
+_FOUR = _NotGiven(4)
+
+
 class EstimatingCounter:
-    """The default `TokenCounter`: it counts by length, with no tokenizer.
+    """The default `TokenCounter`. It needs no tokenizer.
+
+    Prose counts as four characters a token. JSON, logs, numbers, encoded bytes and other scripts count as
+    more, by how their kinds of character alternate. A Chinese, Japanese or Korean character is one token.
 
     Args:
-        chars_per_token: How many characters make a token. A Chinese, Japanese or Korean character is
-            always one token.
+        chars_per_token: If given, all text but Chinese, Japanese and Korean is counted by length alone,
+            at this many characters a token.
 
     Raises:
         ValueError: If `chars_per_token` is not a finite number above 0.
     """
 
-    def __init__(self, chars_per_token: float = 4) -> None:
+    def __init__(self, chars_per_token: float = _FOUR) -> None:
         if not 0 < chars_per_token < math.inf:
             raise ValueError(f"chars_per_token must be a number above 0, not {chars_per_token!r}")
         self.chars_per_token = chars_per_token
 
     def count_string(self, text: str) -> int:
         """The tokens in `text`, rounded up."""
-        narrow = len(text) if text.isascii() else len(_CJK.sub("", text))
-        return len(text) - narrow + math.ceil(narrow / self.chars_per_token)
+        narrow = text if text.isascii() else _CJK.sub("", text)
+        tokens = math.ceil(len(narrow) / self.chars_per_token)
+        if isinstance(self.chars_per_token, _NotGiven) and len(narrow) > _TOO_SHORT:
+            tokens = max(tokens, tokens_by_shape(narrow))
+        return len(text) - len(narrow) + tokens
 
     def count_tokens(self, messages: Sequence[Message]) -> int:
         """The tokens in the messages' text, tool calls, reasoning and attachments, and four more for each."""

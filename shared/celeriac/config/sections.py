@@ -176,6 +176,7 @@ class ContextConfig(Section):
     target_tokens: Positive | None = None
     preserve_recent_turns: Count = 5
     max_turns: Positive = 20
+    slide_by: Positive = 1
     compress: Function | None = None
     token_counter: Importable | None = None
     chars_per_token: Quantity = 4
@@ -195,6 +196,8 @@ class ContextConfig(Section):
             raise Clash("strategy", "is custom, which needs `compress: module:function` beside it")
         if self.compress and "strategy" not in self.model_fields_set:
             raise Clash("compress", "needs `strategy: custom` beside it")
+        if self.slide_by > self.max_turns:
+            raise Clash("slide_by", f"is above max_turns, which is {self.max_turns}")
         trigger = self.trigger_tokens or round(self.window_tokens * self.summarize_threshold)
         if self.strategy != "none" and 0 < trigger < (self.target_tokens or 0):
             raise Clash(

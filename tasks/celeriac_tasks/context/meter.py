@@ -79,10 +79,12 @@ class Meter:
 
     def __init__(self, config: ContextConfig) -> None:
         self._counter: TokenCounter
-        if config.token_counter is None:
+        if config.token_counter is not None:
+            self._counter = _Guarded(config.token_counter)
+        elif "chars_per_token" in config.model_fields_set:
             self._counter = EstimatingCounter(config.chars_per_token)
         else:
-            self._counter = _Guarded(config.token_counter)
+            self._counter = EstimatingCounter()
         self.text = self._counter.count_string
         self._seen: Recent[_Counted] = Recent(_MAX_TOKENS, _MAX_CONTEXTS)
 
@@ -125,7 +127,8 @@ class Meter:
             return high
         low = 0
         while high - low > max(1, low // 100):
-            middle = (low + high) // 2
+            # Counting costs by the character, so the search climbs from below and skips the longest texts.
+            middle = min((low + high) // 2, max(2 * low, 4 * tokens, 1))
             if self.text(make(middle)) <= tokens:
                 low = middle
             else:

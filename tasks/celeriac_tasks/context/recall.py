@@ -23,6 +23,7 @@ from celeriac_tasks.context.outputs import (
     recall_id,
     with_note,
 )
+from celeriac_tasks.context.ranking import Ranking
 
 _MAX_PAGE_TOKENS = 10_000
 _LEAST_PAGE_TOKENS = 50
@@ -109,7 +110,7 @@ class _Recall:
         return Output(with_note(text, message, end), message.attachments[start:end])
 
     def search(self, context: ToolContext, query: str) -> str:
-        """Find text anywhere earlier in this session. Returns excerpts with ids."""
+        """Search this whole session by words or a phrase. Returns excerpts with ids."""
         if not query.strip():
             raise ToolError("The query is empty.")
         lines: list[str] = []
@@ -144,25 +145,24 @@ def _readable(message: Message) -> str:
     return "\n".join(filter(None, (message.text, *calls)))
 
 
+def _searchable(message: Message) -> str:
+    return "\n".join([_readable(message), *map(label, message.attachments)])
+
+
 def _hits(archive: Archive, query: str) -> Iterator[str]:
-    """Messages that hold the phrase, newest first; then those that hold all of its words."""
-    phrase, *words = (re.compile(re.escape(part), re.IGNORECASE) for part in (query, *query.split()[:20]))
-    loose: list[str] = []
+    """A line for each of the best matches, and for one more if there is one."""
+    ranking = Ranking(query)
     for message in archive.newest_first():
-        if message.name in (READ_TOOL, SEARCH_TOOL):
-            continue
-        text = "\n".join([_readable(message), *map(label, message.attachments)])
-        if match := phrase.search(text):
-            yield _hit(message, text, match)
-        elif len(words) > 1 and len(loose) <= _MAX_HITS:
-            match = words[0].search(text)
-            if match and all(word.search(text) for word in words[1:]):
-                loose.append(_hit(message, text, match))
-    yield from loose
+        if message.seq is not None and message.name not in (READ_TOOL, SEARCH_TOOL):
+            ranking.add(message.seq, _searchable(message))
+    # The few that are shown are read again, so that a long session is never held whole.
+    for found in filter(None, map(archive.message, ranking.best(_MAX_HITS + 1))):
+        text = _searchable(found)
+        yield _hit(found, text, *ranking.span(text))
 
 
-def _hit(message: Message, text: str, match: re.Match[str]) -> str:
-    start = max(match.start() - _AROUND, 0)
-    end = min(match.end(), match.start() + _AROUND) + _AROUND
+def _hit(message: Message, text: str, first: int, last: int) -> str:
+    start = max(first - _AROUND, 0)
+    end = min(last, first + _AROUND) + _AROUND
     around = " ".join(text[start:end].split())
     return f"[{message.name or message.role}, execution_id='{recall_id(message)}', offset={start}] {around}"
