@@ -30,6 +30,7 @@ def lab(make_module_lab):
         agent("worker"),
         agent("forgetful", preserve_recent_turns=1),
         agent("chat", tools=False),
+        {**agent("shaped", summary={}), "model": {"context_window": WINDOW, "options": {"stop": ["END"]}}},
         agent("misinformed", window=100_000),
         agent("sliding-window", strategy="sliding-window", max_turns=3),
         agent("compact", strategy="compact", preserve_recent_turns=1),
@@ -98,6 +99,20 @@ def test_a_throttled_summary_is_retried_and_leaves_no_error_text(lab):
     assert len(session.summaries()) == 1 and len(events_of(run, "retry")) == 1
     assert events_of(run, "summarization")[0]["summary"] == "Things happened."
     assert "Slow down" not in repr(session.context())
+
+
+def test_a_summary_that_thinking_cut_short_is_not_stored(lab):
+    play(lab, [*echoes(8), "Done"], [Reply("Goal: the user wants", finish_reason="length")])
+    run, _ = finish(lab, "worker")
+    assert len(events_of(run, "retry")) == 1 and "Goal: the user wants" not in prompts(lab)
+    assert [data["summary"] for data in events_of(run, "summarization")] == ["Things happened."]
+
+
+def test_the_agents_stop_sequences_are_not_sent_with_its_summaries(lab):
+    replies = iter([*echoes(8), "Done"])
+    lab.script(lambda request: next(replies) if request.get("tools") else "Things happened.")
+    finish(lab, "shaped")
+    assert {(bool(r.get("tools")), "stop" in r) for r in lab.requests} == {(True, True), (False, False)}
 
 
 def test_a_summary_cut_off_before_any_text_is_retried_with_more_room(lab):

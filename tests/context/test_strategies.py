@@ -205,3 +205,18 @@ def test_kinds_are_plain_strings(settings):
         session.turn(results=[words(200)])
     kinds = [m.kind for sent in session.sent for m in sent.messages if m.kind]
     assert {type(kind) for kind in kinds} == {str}
+
+
+@pytest.mark.parametrize(("limits", "most"), [({"max_turns": 8}, 8), ({"max_turns": 99, "window": 900}, 7)])
+def test_a_window_that_slides_in_steps_only_grows_in_between(limits, most):
+    session = Session(strategy="sliding-window", slide_by=4, tools=False, **limits)
+    session.chat(40)
+    turns = [sum(m.role == "assistant" for m in sent.messages) for sent in session.sent]
+    assert set(turns[12:]) == set(range(most - 3, most + 1))
+    pairs = list(zip(session.sent[12:-1], session.sent[13:], strict=True))
+    assert sum(b.messages[: len(a.messages)] != a.messages for a, b in pairs) == 7
+
+
+def test_a_step_larger_than_the_window_is_refused():
+    with pytest.raises(Exception, match="above max_turns"):
+        Session(strategy="sliding-window", max_turns=3, slide_by=4)

@@ -39,11 +39,12 @@ class Ranking:
         # Imported here, as it loads the stemmers of three dozen languages.
         import snowballstemmer
 
-        self._stem = snowballstemmer.stemmer("porter").stemWord
+        self._stem = snowballstemmer.stemmer("english").stemWord
         words = _WORD.findall(query)[:_MAX_TERMS]
         self._stems = {self._stemmed(_folded(word)) for word in words}
-        # Stemming is slow, and changes no more of a word's start than the last letter of its stem.
+        # Stemming is slow, so it is kept for words that begin as one of the query's stems or words does.
         self._starts = tuple(stem[: max(len(stem) - 1, 1)] for stem in self._stems)
+        self._starts += tuple(map(_folded, words))
         self._terms: dict[str, str | None] = {}
         self._grams = _grams(query)[:_MAX_TERMS]
         self._fragment = re.compile(re.escape(query), re.IGNORECASE)
