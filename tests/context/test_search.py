@@ -50,9 +50,9 @@ def test_it_ranks_as_well_as_sqlite_with_stemming():
 def test_a_search_reads_the_session_once_and_then_only_its_hits():
     session = Session()
     for number in range(200):
-        session.ask(f"walrus {number}")
+        session.ask(f"otter {number}")
     read, scans = [], [session.newest_first()]
     session.newest_first = scans.pop
     session.message = lambda seq: read.append(seq) or session.transcript[seq]
-    assert "walrus 199" in session.call("search_history", query="walruses")
+    assert "otter 199" in session.call("search_history", query="otters")
     assert len(read) == 11

@@ -39,7 +39,7 @@ class Ranking:
         # Imported here, as it loads the stemmers of three dozen languages.
         import snowballstemmer
 
-        self._stem = snowballstemmer.stemmer("english").stemWord
+        self._stem = snowballstemmer.stemmer("porter").stemWord
         words = _WORD.findall(query)[:_MAX_TERMS]
         self._stems = {self._stemmed(_folded(word)) for word in words}
         # Stemming is slow, so it is kept for words that begin as one of the query's stems or words does.
