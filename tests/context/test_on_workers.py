@@ -94,7 +94,7 @@ def test_a_run_that_cannot_make_a_request_fails_with_the_cause(lab, agent_id, ca
 
 
 def test_a_throttled_summary_is_retried_and_leaves_no_error_text(lab):
-    play(lab, [*echoes(8, 260), "Done"], [Failure(429, "Slow down", {"Retry-After": "0"})])
+    play(lab, [*echoes(8, 320), "Done"], [Failure(429, "Slow down", {"Retry-After": "0"})])
     run, session = finish(lab, "worker")
     assert len(session.summaries()) == 1 and len(events_of(run, "retry")) == 1
     assert events_of(run, "summarization")[0]["summary"] == "Things happened."
@@ -102,21 +102,21 @@ def test_a_throttled_summary_is_retried_and_leaves_no_error_text(lab):
 
 
 def test_a_summary_that_thinking_cut_short_is_not_stored(lab):
-    play(lab, [*echoes(8, 260), "Done"], [Reply("Goal: the user wants", finish_reason="length")])
+    play(lab, [*echoes(8, 320), "Done"], [Reply("Goal: the user wants", finish_reason="length")])
     run, _ = finish(lab, "worker")
     assert len(events_of(run, "retry")) == 1 and "Goal: the user wants" not in prompts(lab)
     assert [data["summary"] for data in events_of(run, "summarization")] == ["Things happened."]
 
 
 def test_the_agents_stop_sequences_are_not_sent_with_its_summaries(lab):
-    replies = iter([*echoes(8, 260), "Done"])
+    replies = iter([*echoes(8, 320), "Done"])
     lab.script(lambda request: next(replies) if request.get("tools") else "Things happened.")
     finish(lab, "shaped")
     assert {(bool(r.get("tools")), "stop" in r) for r in lab.requests} == {(True, True), (False, False)}
 
 
 def test_a_summary_cut_off_before_any_text_is_retried_with_more_room(lab):
-    play(lab, [*echoes(8, 260), "Done"], [Reply(None, finish_reason="length")])
+    play(lab, [*echoes(8, 320), "Done"], [Reply(None, finish_reason="length")])
     run, _ = finish(lab, "worker")
     first, *_, last = (
         r.get("max_tokens") or r["max_completion_tokens"] for r in requests_to(lab, "summarizer")
@@ -126,7 +126,7 @@ def test_a_summary_cut_off_before_any_text_is_retried_with_more_room(lab):
 
 
 def test_a_summary_model_that_keeps_failing_is_replaced_by_compact(lab):
-    play(lab, [*echoes(8, 260), "Done"], itertools.repeat(Call("echo")))
+    play(lab, [*echoes(8, 320), "Done"], itertools.repeat(Call("echo")))
     run, session = finish(lab, "worker")
     assert session.summaries() == [] and "called a tool" in events_of(run, "compaction")[0]["reason"]
 

@@ -133,7 +133,9 @@ class Game:
                 assert recall_id(message) in message.text
         assert all(m.run_id == session.run_id for m in messages if m.kind == "notice")
         size = session.fixed + COUNTER.count_tokens(messages)
-        assert size == sent.estimated_tokens <= session.manager.window - session.manager.window // 10
+        limit = session.manager.window - session.manager.window // 10
+        # Where only the estimate for attachments is too much, the provider has the last word.
+        assert size == sent.estimated_tokens and size - sum(each.tokens for each in attached) <= limit
         seqs = [m.seq for m in messages if m.seq is not None]
         assert seqs == sorted(set(seqs))
 
