@@ -88,7 +88,7 @@ def _score(session, sent, calls, room, needs):
     counts = Counter(
         requests=1, tokens=sent.estimated_tokens, history_tokens=sent.estimated_tokens - session.fixed
     )
-    if sent.estimated_tokens > session.manager.trigger:
+    if sent.estimated_tokens > session.fixed + room:
         newest = split_turns(session.transcript)[-1]
         request = [m for m in session.transcript if m.run_id == session.run_id and m not in newest]
         # The summary's one sentence has to be there too; the ledger does not.
