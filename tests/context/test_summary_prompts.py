@@ -1,14 +1,15 @@
 """What the summary model is sent, and what stands beside its summary."""
 
+import contextlib
 import random
 import re
 
 import pytest
 
 from celeriac.config.models import ModelConfig
-from celeriac.messages import Usage
+from celeriac.messages import Message, Usage
 from celeriac_tasks.context import summarizer
-from celeriac_tasks.context.base import SummaryPart
+from celeriac_tasks.context.base import ContextError, SummaryPart
 from tests.context.driver import Session, prompt_tokens, text_of, words
 
 
@@ -133,3 +134,17 @@ def test_the_reply_limit_allows_for_thinking_within_the_window(name, options, th
     model = ModelConfig(provider="openai", name=name, options=options, context_window=20_000)
     assert (summarizer.first_room(model, 1024, 5000) > 4000) == thinks
     assert summarizer.first_room(model, 1024, 18_000) == 1024
+
+
+def test_a_request_too_long_to_send_does_not_cost_an_imported_system_prompt():
+    session = Session(window=2000, tools=False)
+    session.add(Message("system", "Answer in French."))
+    session.chat(30)
+    session.ask(words(5000))
+    with pytest.raises(ContextError):
+        session.request()
+    session.ask(words(1780))
+    with contextlib.suppress(ContextError):
+        session.request()
+    session.chat(1)
+    assert session.sent[-1].messages[0].text == "Answer in French."

@@ -72,6 +72,9 @@ def lay_out(draft: Draft) -> Layout:
         lead += 1
     if lead:
         left = draft.budget.limit - draft.budget.fixed - draft.size(filter(draft.is_request, messages))
+        if draft.memory.covered >= lead:
+            # The summary has passed the prompt by, so making way for a long request would lose it for good.
+            left = draft.budget.room
         if draft.size(messages[:lead]) > min(draft.budget.room, left) // 2:
             lead = 0
     turns = split_turns(messages[lead:])
