@@ -100,9 +100,11 @@ def _check_tokens(evidence):
     for start in times:
         tokens = TOKENS_A_METERED_CALL * sum(start <= other < start + _MINUTE for other in times)
         evidence.expect(tokens <= agents.TOKENS_A_MINUTE, Broken.TOKENS, f"from {start:.3f}", tokens)
+    # An attempt that fails or loses its worker has spent its tokens too: its request may have been sent.
+    spent = sorted(times + [e.time for record in records for e in record.events if e.type == "retry"])
     for record in records:
         begun, ended = record.info.created_at, record.info.finished_at
-        moments = [begun, *(moment for moment in times if begun < moment < ended), ended]
+        moments = [begun, *(moment for moment in spent if begun < moment < ended), ended]
         idle = max(later - earlier for earlier, later in itertools.pairwise(moments))
         evidence.expect(idle < 1.5 * _MINUTE, Broken.LOST, record, f"its model was idle for {idle:.0f} s")
 
