@@ -238,7 +238,7 @@ class _Worker(Runtime):
             self._chores.leave(_SECONDS_TO_STOP)
 
     def _describe(self) -> WorkerInfo:
-        names = {*self.store(self.deployment.queues)}
+        names = {"summaries", *self.store(self.deployment.queues)}
         names |= {tool.queue for agent in self.agents.values() for tool in agent.local_tools if tool.queue}
         queues = tuple(self.settings.queue(name) for name in sorted(names))
         return WorkerInfo("in-process", "localhost", os.getpid(), queues, _CONCURRENCY, 0, True)

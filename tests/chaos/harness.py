@@ -180,7 +180,11 @@ def _report(evidence):
         Counter(record.info.status for record in evidence.records),
         evidence.faults,
         Counter(request.fault for request in evidence.requests if request.fault),
-        Counter(event.type for record in evidence.records for event in record.events),
+        Counter(
+            "summary_ahead" if event.data.get("ahead") else event.type
+            for record in evidence.records
+            for event in record.events
+        ),
         evidence.checks,
         evidence.violations,
         recovery_times(evidence),

@@ -67,6 +67,9 @@ class Session:
         self.transcript, self.context, self.memory = [], [], Memory()
         self.events, self.summaries, self.rounds, self.sent = [], [], [], []
         self.runs = 0
+        self.may_start_ahead = self.on_demand = False
+        self.out, self.back, self.waits = None, (), 0
+        """The jobs that run ahead, their outcomes once they have ended, and how often a turn waited for them."""
         self.configure(schemas, **settings)
 
     def configure(self, schemas=None, **settings):
@@ -129,18 +132,33 @@ class Session:
             self.turn(f"answer-{number}. {words(tokens)}")
 
     def step(self, parts=None):
-        situation = Situation(self.run_id, tuple(self.context), self.memory, self.originals, parts)
+        situation = Situation(
+            self.run_id,
+            tuple(self.context),
+            self.memory,
+            self.originals,
+            parts,
+            may_start_ahead=self.may_start_ahead,
+            ahead_is_open=bool(self.out),
+            ahead_parts=self.back,
+            on_demand=self.on_demand,
+        )
         outcome = self.manager.prepare(situation)
         self.memory = Memory.decode(outcome.memory.encode())
         assert self.memory == outcome.memory
         self.events += outcome.events
+        if not (self.memory.ahead and self.memory.ahead.is_out):
+            self.out, self.back = None, ()
         if isinstance(outcome, Send):
+            if outcome.ahead:
+                self.out, self.back = outcome.ahead, ()
+                self.rounds.append(outcome.ahead)
             self.sent.append(outcome)
             if outcome.context is not None:
                 self.context = list(outcome.context)
             if outcome.summary is not None:
                 self.summaries.append(outcome.summary)
-        else:
+        elif outcome.jobs:
             self.rounds.append(outcome.jobs)
         return outcome
 
@@ -151,8 +169,26 @@ class Session:
             if isinstance(outcome, Send):
                 assert_paired(outcome.messages)
                 return outcome
-            outcome = self.step([self._part(job) for job in outcome.jobs])
+            if not outcome.jobs:
+                assert self.out
+                self.waits += 1
+                self.end_round()
+            outcome = self.step([self._part(job) for job in outcome.jobs] or None)
         raise AssertionError("summarizing does not end")
+
+    def end_round(self, lost=0):
+        """The jobs ahead come back, but for the first `lost`."""
+        if self.out:
+            self.out, self.back = None, [self._part(job) for job in self.out[lost:]]
+
+    def summarize(self):
+        """A run that only summarizes."""
+        self.runs += 1
+        self.on_demand = True
+        try:
+            return self.request()
+        finally:
+            self.on_demand = False
 
     def _part(self, job):
         reply = self.summarizer(job)

@@ -118,10 +118,10 @@ def test_the_agents_stop_sequences_are_not_sent_with_its_summaries(lab):
 def test_a_summary_cut_off_before_any_text_is_retried_with_more_room(lab):
     play(lab, [*echoes(8, 320), "Done"], [Reply(None, finish_reason="length")])
     run, _ = finish(lab, "worker")
-    first, *_, last = (
+    first, *later = (
         r.get("max_tokens") or r["max_completion_tokens"] for r in requests_to(lab, "summarizer")
     )
-    assert first == 300 < last
+    assert first == 300 < max(later)
     assert [data["summary"] for data in events_of(run, "summarization")] == ["Things happened."]
 
 

@@ -63,6 +63,7 @@ class Game:
         self.mood = self.random.choice(["short", "short", "echo", "flaky"])
         self.previous = None
         self.attaches = self.random.random() < 0.5
+        self.session.may_start_ahead = self.random.random() < 0.7
 
     def text(self, *sizes):
         size = self.random.choice(sizes)
@@ -92,11 +93,22 @@ class Game:
                 self.run()
             except ContextError as error:
                 self.check_failure(str(error))
+            if self.config.strategy == "summarize" and pick.random() < 0.1:
+                self.summarize_on_demand()
+
+    def summarize_on_demand(self):
+        before = list(self.session.context)
+        try:
+            self.session.summarize()
+        except ContextError as error:
+            assert str(error).startswith("Summarizing failed") and self.session.context == before
 
     def run(self):
         session, pick = self.session, self.random
         for _ in range(pick.randint(0, 9)):
             self.check(session.request())
+            if pick.random() < 0.5:
+                session.end_round(lost=pick.random() < 0.1)
             count = pick.choice([1, 1, 2, 3])
             results = [self.text(0, 50, 600, 600, 2500, 2500, 15_000) for _ in range(count)]
             reasoning = (Reasoning(self.text(80)),) * pick.randint(0, 1)
@@ -114,6 +126,7 @@ class Game:
             session.reply(self.text(30, 2500))
         elif pick.random() < 0.5:
             session.step()
+            session.end_round(lost=99)
 
     def requests(self):
         return [m for m in self.session.transcript if m.role == "user" and m.run_id == self.session.run_id]

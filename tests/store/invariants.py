@@ -7,7 +7,7 @@ from functools import lru_cache
 from celeriac.store.records import RunRecord, StepRecord
 from tests.store.driver import NAMESPACE
 
-FINISHES = "%finishes"
+FINISHES, AHEAD = "%finishes", "%ahead"
 HAS_PERMIT = ("gate", "ready", "running", "timer", "child")
 _parse = lru_cache(1000)(json.loads)
 
@@ -46,6 +46,7 @@ class Snapshot:
         for run in self.runs.values():
             self._check_run(run, permits.get(run["id"]))
         self._check_steps()
+        self._check_rounds()
         self._check_lines()
         self._check_indexes()
         for gate in gates:
@@ -53,7 +54,10 @@ class Snapshot:
 
     def _check_sessions(self):
         sessions = {run["session"] for run in self.runs.values()}
-        assert {key.split("{")[1].split("}")[0] for key in self.dump if "{" in key} - {FINISHES} == sessions
+        assert {key.split("{")[1].split("}")[0] for key in self.dump if "{" in key} - {
+            FINISHES,
+            AHEAD,
+        } == sessions
         assert set(self.get("recent")) == set(self.runs)
         assert set(self.get("idempotency", {}).values()) | set(self.get("unhooked")) <= set(self.runs)
         idle = set()
@@ -68,7 +72,9 @@ class Snapshot:
 
     def _check_run(self, run, permits):
         steps = [
-            step for id, step in self.steps.items() if id.startswith(run["id"]) and step["kind"] != "finish"
+            step
+            for id, step in self.steps.items()
+            if id.startswith(run["id"]) and step["kind"] != "finish" and "session" not in step
         ]
         is_active = self.of(run["session"], "queue")[:1] == [run["id"]]
         assert bool(steps) + ("lined" in run) + (is_active and "not_before" in run) == is_active
@@ -106,9 +112,34 @@ class Snapshot:
         assert set(self.get("busy")) == where("running")
         assert self.members("stalled:") == {id for id, step in self.steps.items() if "stalled" in step}
         failed = {id for id in outage if self.steps[id].get("failures")}
-        assert where("gate") - failed <= self.members("stalled:") <= where("gate", "ready")
+        counted = where("gate") - failed - set(self.of(AHEAD, "steps"))
+        assert counted <= self.members("stalled:") <= where("gate", "ready")
         assert {id for id, step in self.steps.items() if "token" in step} == where("running")
         assert all("finished" not in self.runs[self.steps[id]["child"]] for id in where("child"))
+
+    def round_of(self, session):
+        fields = self.of(session, "session")
+        return _parse(fields["ahead"]) if "ahead" in fields else {"size": 0, "open": {}}
+
+    def payer_of(self, session):
+        """The run that the session's steps ahead are charged to, if any."""
+        return next((id for id in self.of(session, "queue") if self.runs[id]["status"] == "running"), None)
+
+    def _check_rounds(self):
+        """Each step ahead belongs to a round, and no turn waits for a round that has ended."""
+        listed = {}
+        for session in {run["session"] for run in self.runs.values()}:
+            round_, fields = self.round_of(session), self.of(session, "session")
+            listed |= dict.fromkeys(round_["open"], session)
+            ended = {int(name[6:]) for name in fields if name.startswith("ahead:")}
+            still_open = {self.steps[id]["position"] for id in round_["open"]}
+            assert ended <= set(range(1, round_["size"] + 1)) - still_open
+            assert "owed" not in fields or not self.payer_of(session)
+        assert listed == {id: step["session"] for id, step in self.steps.items() if "session" in step}
+        assert set(listed) == set(self.of(AHEAD, "steps")) == set(self.of(AHEAD, "payloads"))
+        for id, step in self.steps.items():
+            if step.get("awaits") and step["state"] == "timer":
+                assert self.round_of(self.runs[id.partition("-")[0]]["session"])["open"]
 
     def _check_lines(self):
         lined = {id for id, run in self.runs.items() if "lined" in run}

@@ -68,6 +68,8 @@ class World:
         self.permits, self.budgets = {}, {}
         self.finished, self.started, self.approved = set(), set(), set()
         self.tokens = Counter()
+        self.owed = Counter()
+        """What steps ahead have spent between two runs, by session."""
         self.requests = defaultdict(list)
         self.state = None
         self.look()
@@ -80,9 +82,19 @@ class World:
         if not self.state or dump != self.state.dump:
             self.state = Snapshot(dump)
             self.state.check(self.permits, (TOOL_GATE, *MODEL_GATES))
+        for session in list(self.owed):
+            if payer := self.state.payer_of(session):
+                self.seen["owed"] += 1
+                self._charge(self.state, payer, self.owed.pop(session))
+            elif not self.state.of(session, "runs"):
+                del self.owed[session]
         for run_id, run in self.state.runs.items():
             assert dict(run["usage"]).get("input_tokens", 0) == self.tokens[run_id]
         self.seen.update({step["state"] for step in self.state.steps.values()})
+
+    def _charge(self, state, run_id, tokens):
+        for run in state.lineage(run_id):
+            self.tokens[run["id"]] += tokens
 
     def chance(self, share):
         return not self.calm and self.dice.random() < share
@@ -99,7 +111,7 @@ class World:
         return value
 
     def deliver(self, message):
-        before = self.state
+        before, spent = self.state, self.tokens.copy()
         step = self.send(self.store.claim(message, self.dice.choice(self.caches), self.chance(0.2)))
         self.delivered.append(message)
         if not step:
@@ -113,9 +125,8 @@ class World:
             assert step.label != "guarded" or step.id in self.approved
             self.started.add(step.id)
         elif step.kind != "finish":
-            assert all(
-                self.tokens[r["id"]] < r.get("max_tokens", 1e9) for r in self.state.lineage(step.run_id)
-            )
+            payer = self.state.payer_of(step.run.session) or step.run_id
+            assert all(spent[r["id"]] < r.get("max_tokens", 1e9) for r in self.state.lineage(payer))
         if step.kind == "turn":
             assert list(step.view.messages) == self.store.client.session(step.session_id).context()
         if self.chance(0.3 if step.kind == "tool" and step.label == "once" else 0.03):
@@ -143,8 +154,11 @@ class World:
         op, tokens, then = next(attempt.phases)
         if tokens:
             step.charge(Usage(tokens, cost=tokens / 7))
-        for run in before.lineage(step.run_id) if holds and tokens else ():
-            self.tokens[run["id"]] += tokens
+        if holds and tokens:
+            if payer := before.payer_of(step.run.session):
+                self._charge(before, payer, tokens)
+            else:
+                self.owed[step.run.session] += tokens
         accepted = self.send(op, keep=True)
         if not holds:
             self.seen["stale commit"] += 1
@@ -181,6 +195,18 @@ class World:
             field = step.add_summary("Earlier")
             step.emit("summarization", {}, field)
             step.set_context([Message("system", "Earlier", kind="summary"), *step.view.messages[-2:]])
+            yield step.record(), 0, "go on"
+        if step.round and step.round.is_open and self.chance(0.4):
+            self.seen["awaited"] += 1
+            yield step.await_round(15), 0, "end"
+        if step.round and not step.round.is_open:
+            self.seen["prepared"] += 1
+            numbers = [part["n"] for part in step.round.outcomes if "n" in part]
+            assert numbers == sorted(set(numbers))
+            step.set_round([])
+        if self.chance(0.25):
+            count = dice.randint(1, 3)
+            step.set_round([("summarize", {"n": n, "of": count}) for n in range(count)])
             yield step.record(), 0, "go on"
         if self.chance(0.12):
             count = dice.randint(1, 3)
@@ -234,4 +260,7 @@ class World:
         yield from self._model_request(step)
         if self.chance(0.15):
             yield step.defer(self.dice.choice([0, 5]), step.failures + 1), 3, "end"
+        if step.is_ahead and self.chance(0.1):
+            yield step.fail_run("No worker has the agent"), 0, "end"
+        step.emit("summary_call", {})
         yield step.complete(step.payload), 3, "end"

@@ -195,6 +195,12 @@ class AsyncClient:
         run_id, session_id = await self._redis.run(submit(self._namespace, job))
         return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)
 
+    async def summarize(self, agent_id: str, session_id: str, history: History | None = None) -> AsyncRun:
+        """Start a run that only summarizes a session. See `Client.summarize`."""
+        op = requests.summarize(self._namespace, agent_id, session_id, history)
+        run_id, session_id = await self._redis.run(op)
+        return AsyncRun(self._redis, RunOps(self._namespace, run_id), session_id)
+
     async def chat(
         self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None
     ) -> Result:

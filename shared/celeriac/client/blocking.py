@@ -278,6 +278,26 @@ class Client:
         run_id, session_id = self._redis.run(submit(self._namespace, job))
         return Run(self._redis, RunOps(self._namespace, run_id), session_id)
 
+    def summarize(self, agent_id: str, session_id: str, history: History | None = None) -> Run:
+        """Start a run that only summarizes a session, after the runs that it already has.
+
+        The summary covers the whole conversation, and replaces all but the recent turns in the context.
+        The result's `content` is the summary. If the run fails, the context stays as it was.
+
+        Args:
+            agent_id: The agent whose summary model and context settings are used.
+            session_id: The session to summarize.
+            history: Messages to start a new session with, as for `submit`.
+
+        Raises:
+            InputError: An argument is not valid, or no worker has the agent.
+            NotFoundError: No session has that id, and there is no history.
+            StateError: A history was given for a session that exists.
+        """
+        op = requests.summarize(self._namespace, agent_id, session_id, history)
+        run_id, session_id = self._redis.run(op)
+        return Run(self._redis, RunOps(self._namespace, run_id), session_id)
+
     def chat(self, agent_id: str, session_id: str, prompt: str, *, timeout: float | None = None) -> Result:
         """Submit a prompt to a session, and wait for the result.
 

@@ -14,9 +14,10 @@ from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
 from celeriac.settings import Settings
-from celeriac.store.runs import RunOps
+from celeriac.store.runs import RunOps, submit
 from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
+from celeriac.submission import History, Submission
 
 _POLL_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.25
@@ -29,6 +30,12 @@ def locate(url: str | None, namespace: str | None) -> tuple[str, str]:
         settings, redis_url=url or settings.redis_url, namespace=namespace or settings.namespace
     )
     return settings.find_redis_url(), settings.namespace
+
+
+def summarize(namespace: str, agent_id: str, session_id: str, history: History | None) -> Op[tuple[str, str]]:
+    """What `Client.summarize` does. Returns the ids of the run and its session."""
+    job = Submission(agent_id, "Summarize", check_id("session id", session_id), history=history)
+    return submit(namespace, job, summarizes=True)
 
 
 def approve(run: RunOps, execution_id: str, args: Mapping[str, Any] | None) -> Op[None]:

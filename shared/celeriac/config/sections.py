@@ -142,6 +142,7 @@ class SummaryConfig(Section):
     prompt_template: str | None = None
     label: Name = "context_summarize"
     placement: Placement | None = None
+    ahead: bool = True
 
     @field_validator("placement", mode="before")
     @classmethod

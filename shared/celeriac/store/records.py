@@ -132,6 +132,8 @@ class RunRecord:
     """The `session` and `run` that hold its deps, which are an ancestor's if it was delegated."""
     instructions: bool = False
     """Whether its session holds instructions for it."""
+    summarizes: bool = False
+    """Whether it only summarizes its session. It then has no prompt."""
 
     priority: int = 0
     fairness: str | None = None
@@ -144,7 +146,7 @@ class RunRecord:
     """The number of the turn that it was let in for, until that turn ends or backs off."""
 
     answer: int | str | None = None
-    """The transcript position of its answer. If it failed, the field with an answer that was cut off."""
+    """The transcript position of its answer, or the field with a summary or an answer that was cut off."""
     output: str | None = None
     """The typed answer, as JSON."""
     error: str | None = None
@@ -236,10 +238,15 @@ class StepRecord:
     probe: int | None = None
     """Its number among the attempts that find out whether an outage is over, if it is one."""
 
+    awaits: bool = False
+    """Whether this turn's timer ends early, when its session's round of steps ahead does."""
+    session: str | None = None
+    """For a step ahead, which is kept apart from its session, that session. Escaped."""
+
     position: int = 0
     """A call's place for its result in the transcript, or a summary step's place in its round."""
     label: str = ""
-    """The tool's name, where it is safe to show."""
+    """The tool's name, where it is safe to show. For a step that outlives its run, the agent's id."""
     origin: int | None = None
     """The transcript position of the message that made the call."""
     stub: str = ""

@@ -21,8 +21,11 @@ from celeriac.store.standings import Standing
 from celeriac.submission import Submission
 
 
-def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
-    """Create a run. Returns its id and its session's; with no session id, the run's serves as one."""
+def submit(namespace: str, job: Submission, *, summarizes: bool = False) -> Op[tuple[str, str]]:
+    """Create a run. Returns its id and its session's; with no session id, the run's serves as one.
+
+    A run that `summarizes` does only that, and its prompt is not stored.
+    """
     run_id = ids.new_id()
     history = [encode_message(_placed(message, run_id, seq)) for seq, message in enumerate(job.messages)]
     prompt = Message("user", job.prompt, run_id=run_id, attachments=tuple(job.attachments or ()))
@@ -33,7 +36,8 @@ def submit(namespace: str, job: Submission) -> Op[tuple[str, str]]:
         run=run_id,
         session=ids.escape(job.session_id or run_id),
         agent=job.agent_id,
-        prompt=encode_message(prompt),
+        prompt=None if summarizes else encode_message(prompt),
+        summarizes=summarizes or None,
         attachments=attachments or None,
         idempotency=job.idempotency_key and ids.escape(job.idempotency_key),
         history=history or None,

@@ -49,6 +49,14 @@ class Situation:
     """Reads whole messages from the transcript by `seq`. Each call is a round trip to Redis."""
     parts: Sequence[SummaryPart] | None = None
     """Outcomes of the last `Summarize`, in job order. None if there was none, or its run ended first."""
+    may_start_ahead: bool = False
+    """Whether jobs can be run beside the model call."""
+    ahead_is_open: bool = False
+    """Whether the jobs of the last `Send.ahead` are still out."""
+    ahead_parts: Sequence[SummaryPart] = ()
+    """Their outcomes once they are back, in job order. Those of jobs that were given up are missing."""
+    on_demand: bool = False
+    """Whether the session is to be summarized whatever its size. No model call follows."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,11 +71,13 @@ class Send:
     summary: str | None = None
     """A new summary for `session.summaries()`."""
     events: Sequence[Notice] = ()
+    ahead: Sequence[SummaryJob] = ()
+    """Jobs to run beside the call. A later turn gets their outcomes."""
 
 
 @dataclass(frozen=True, slots=True)
 class Summarize:
-    """Run `jobs` in parallel, then ask again with their outcomes."""
+    """Run `jobs` in parallel, then ask again with their outcomes. With none, wait for the jobs ahead."""
 
     jobs: Sequence[SummaryJob]
     memory: Memory

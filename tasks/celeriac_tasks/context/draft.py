@@ -42,6 +42,10 @@ class Draft:
         self.changed = False
         self.events: list[Notice] = []
         self.summary: str | None = None
+        self.ahead: Sequence[SummaryJob] = ()
+        """Jobs to run beside the request."""
+        self.waits = False
+        """Whether no request can be made until such jobs are back."""
         self.trouble = ""
         """Why less could be freed than usual, for the error if the request does not fit."""
 

@@ -79,8 +79,11 @@ class ContextManager:
         before = draft.total
         if threshold := self._setup.agent.compress_tool_results:
             fitting.compress_read_results(draft, threshold.min_chars)
-        if jobs := self._strategy.shape(draft):
-            return Summarize(jobs, draft.memory, draft.events)
+        if (jobs := self._strategy.shape(draft)) or draft.waits:
+            return Summarize(jobs or (), draft.memory, draft.events)
+        if situation.on_demand:
+            context = draft.messages if draft.changed else None
+            return Send(draft.messages, draft.estimate, draft.memory, context, draft.summary, draft.events)
         attachments.keep_within_request(draft)
         if draft.total > draft.budget.limit and self._setup.agent.context.strategy != "none":
             fitting.excerpt_newest(draft)
@@ -90,9 +93,11 @@ class ContextManager:
         if refusal and draft.total >= refusal.size:
             raise self._too_long(draft.estimate, f"{draft.trouble} The provider said: {refusal.reason}")
         if not draft.changed:
-            return Send(draft.messages, draft.estimate, draft.memory, events=draft.events)
+            return Send(draft.messages, draft.estimate, draft.memory, events=draft.events, ahead=draft.ahead)
         memory = draft.memory if refusal else self._sizing.relaxed(draft.memory, before - draft.total)
-        return Send(draft.messages, draft.estimate, memory, draft.messages, draft.summary, draft.events)
+        return Send(
+            draft.messages, draft.estimate, memory, draft.messages, draft.summary, draft.events, draft.ahead
+        )
 
     def observe(self, memory: Memory, estimated_tokens: int, usage: Usage) -> Memory:
         """Learn from a request that was answered."""

@@ -5,6 +5,7 @@ its default is left out, never written as null, and a reader ignores the fields 
 """
 
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
@@ -93,6 +94,21 @@ class Plan:
 
 
 @dataclass(frozen=True, slots=True)
+class Ahead:
+    """A summarization that was begun before the trigger."""
+
+    base: str
+    """The `Memory.fingerprint` of the summary that it builds on. With any other, it is void."""
+    plan: Plan | None
+    """None once a job has failed, so that the work is not tried again before the trigger."""
+
+    @property
+    def is_out(self) -> bool:
+        """Whether it waits for a round of jobs."""
+        return self.plan is not None and None in self.plan.slots
+
+
+@dataclass(frozen=True, slots=True)
 class Memory:
     """A session's state between turns. A turn stores it only if it differs from the one it read."""
 
@@ -114,6 +130,12 @@ class Memory:
     """What each model has shown, by `Sizing.key`. It is stored as `models`."""
     refusal: Refusal | None = None
     """The last request, if it was refused as too long."""
+    ahead: Ahead | None = None
+    """The next summary, while it is prepared and until it is needed."""
+
+    def fingerprint(self) -> str:
+        """Tells this summary from the session's others."""
+        return f"{self.covered}:{zlib.crc32(dumps(self.summary))}"
 
     @staticmethod
     def decode(data: bytes | None) -> "Memory":
@@ -133,6 +155,7 @@ class Memory:
             dropped=stored.get("dropped", 0),
             lessons={key: Lesson(*values[:_LESSON_FIELDS]) for key, values in models.items()},
             refusal=build(Refusal, refusal) if refusal else None,
+            ahead=_read_ahead(stored["ahead"]) if stored.get("ahead") else None,
         )
 
     def encode(self) -> bytes:
@@ -146,8 +169,11 @@ class Memory:
         if self.quotes:
             stored["quotes"] = self.quotes
         if self.plan:
-            stored["plan"] = asdict(self.plan)
-            stored["plan"]["usage"] = asdict(self.plan.usage) if self.plan.usage else {}
+            stored["plan"] = _write_plan(self.plan)
+        if self.ahead:
+            stored["ahead"] = {"base": self.ahead.base}
+            if self.ahead.plan:
+                stored["ahead"]["plan"] = _write_plan(self.ahead.plan)
         if self.halvings:
             stored["halvings"] = self.halvings
         if self.dropped:
@@ -168,3 +194,11 @@ _LESSON_FIELDS = len(Lesson._fields)
 def _read_plan(stored: Mapping[str, Any]) -> Plan:
     usage = build(Usage, stored["usage"]) if stored.get("usage") else None
     return replace(build(Plan, stored), slots=tuple(stored["slots"]), usage=usage)
+
+
+def _write_plan(plan: Plan) -> dict[str, Any]:
+    return {**asdict(plan), "usage": asdict(plan.usage) if plan.usage else {}}
+
+
+def _read_ahead(stored: Mapping[str, Any]) -> Ahead:
+    return Ahead(stored["base"], _read_plan(stored["plan"]) if stored.get("plan") else None)

@@ -25,6 +25,7 @@ _PARKED = {
 }
 _DONE = {
     "worker/answer": "answered",
+    "worker/await": "parked: waits for the summary that is being prepared",
     "worker/suspend": "deferred: waits for its result",
     "worker/close_finish": "on_finish was called",
 }

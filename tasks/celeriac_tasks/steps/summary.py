@@ -1,7 +1,8 @@
 """A summary step: one call to the summary model, for a chunk or for a merge."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from celeriac._support.codec import build, usage_to_dict
 from celeriac.messages import Message, Usage
@@ -32,16 +33,41 @@ class _Order:
 
 
 def release(job: Job[TurnStep], jobs: Sequence[SummaryJob], choice: int) -> None:
-    """End a turn with a round of summary steps."""
-    orders = [(each.kind, asdict(_Order(each.instructions, each.prompt, choice))) for each in jobs]
-    job.commit(job.step.run_summaries, orders)
+    """End a turn with a round of summary steps. With no jobs, it waits for the round ahead."""
+    if jobs:
+        job.commit(job.step.run_summaries, orders(jobs, choice))
+    else:
+        job.commit(job.step.await_round, job.runtime.settings.lease_seconds)
 
 
-def outcomes(step: TurnStep) -> list[SummaryPart] | None:
-    """What the round before this turn came to, if there was one."""
-    if step.parts is None:
-        return None
-    return [build(SummaryPart, {**part, "usage": build(Usage, part["usage"])}) for part in step.parts]
+def would_hold_up_turns(job: Job[TurnStep]) -> bool:
+    """Whether a summary call would take the only permit of the model that the run is using."""
+    choice = job.step.state.model % len(job.agent.models)
+    gate, own = job.agent.models[choice].gate, job.agent.summary_models[choice].gate
+    return bool(gate and own and gate.name == own.name and gate.concurrency == 1)
+
+
+def orders(jobs: Sequence[SummaryJob], choice: int) -> list[tuple[str, dict[str, Any]]]:
+    """The kind and payload of each job's step."""
+    return [(each.kind, asdict(_Order(each.instructions, each.prompt, choice))) for each in jobs]
+
+
+def outcomes(stored: Sequence[Mapping[str, Any]]) -> list[SummaryPart]:
+    """What a round came to."""
+    return list(map(_read_part, stored))
+
+
+def _read_part(stored: Mapping[str, Any]) -> SummaryPart:
+    overflow = stored.get("overflow")
+    refused = overflow if isinstance(overflow, str) else ""
+    usage = build(Usage, stored["usage"])
+    return SummaryPart(stored["text"], usage, stored.get("error", ""), bool(overflow), refused)
+
+
+def _write_part(part: SummaryPart) -> dict[str, Any]:
+    """Workers of format 1 refuse any other key, so the refused prompt stands for a true `overflow`."""
+    usage, overflow = usage_to_dict(part.usage), part.refused or part.overflow
+    return {"text": part.text, "usage": usage, "error": part.error, "overflow": overflow}
 
 
 def run(job: Job[SummaryStep]) -> None:
@@ -63,7 +89,7 @@ def run(job: Job[SummaryStep]) -> None:
         return _recover(job, chain, error)
 
     report = {"kind": step.kind, "duration_ms": milliseconds, "usage": usage_to_dict(reply.usage)}
-    step.emit("summary_call", report)
+    step.emit("summary_call", {**report, "ahead": True} if step.is_ahead else report)
     spent = note.usage + reply.usage
     if not (flaw := _flaw(reply, length)):
         text = agent.local_toolkit.contexts[choice].clip_summary(reply.message.text)
@@ -114,4 +140,4 @@ def _flaw(reply: ModelReply, length: int) -> str | None:
 def _complete(job: Job[SummaryStep], part: SummaryPart) -> None:
     job.step.account.characters = len(part.text or "")
     job.step.account.failure = part.error if part.text is None else None
-    job.commit(job.step.complete, {**asdict(part), "usage": usage_to_dict(part.usage)})
+    job.commit(job.step.complete, _write_part(part))

@@ -26,6 +26,8 @@ def run(job: Job[TurnStep]) -> None:
     """Fit the context to the window, ask the model, and commit its reply."""
     step = job.step
     limits = _set_limits(job)
+    if step.run.summarizes:
+        return _only_summarize(job)
     if job.agent.config.loop_guard and loop_guard.intervene(step):
         return job.commit(step.next_turn)
     if outages.join(job, job.agent.chain):
@@ -45,7 +47,7 @@ def run(job: Job[TurnStep]) -> None:
         step.remember(context.acquitted(situation.memory).encode())
         return _doubt_attachments(job, model, situation.messages, step.state.doubted)
     _remember(step, situation.memory, plan.memory)
-    _adopt(job, plan)
+    _adopt(job, plan, choice)
     if isinstance(plan, Summarize):
         return summary.release(job, plan.jobs, choice)
 
@@ -69,6 +71,20 @@ def fail(job: Job[TurnStep], reason: str) -> None:
     job.commit(job.step.fail_run, reason)
 
 
+def _only_summarize(job: Job[TurnStep]) -> None:
+    """The turn of a run from `client.summarize`, which answers with the session's summary."""
+    step, strategy = job.step, job.agent.config.context.strategy
+    if strategy != "summarize":
+        return fail(job, f"Agent {step.agent_id!r} makes no summaries: its context.strategy is {strategy}")
+    situation = replace(_situation(job), on_demand=True)
+    plan = job.agent.local_toolkit.contexts[0].prepare(situation)
+    _remember(step, situation.memory, plan.memory)
+    _adopt(job, plan, 0)
+    if isinstance(plan, Summarize):
+        return summary.release(job, plan.jobs, 0)
+    return job.commit(step.answer_with_text, plan.memory.summary or "")
+
+
 def _set_limits(job: Job[TurnStep]) -> Limits:
     """Hand the store the limits that it enforces. Only workers have the agents file, so a turn does this."""
     step, agent = job.step, job.agent
@@ -85,7 +101,17 @@ def _situation(job: Job[TurnStep]) -> Situation:
     step = job.step
     memory = Memory.decode(step.memory)
     archive = job.runtime.archive(step.session_id)
-    return Situation(step.run_id, step.view.messages, memory, archive.originals, summary.outcomes(step))
+    is_ending = step.state.stage != Stage.OPEN
+    return Situation(
+        step.run_id,
+        step.view.messages,
+        memory,
+        archive.originals,
+        parts=None if step.parts is None else summary.outcomes(step.parts),
+        may_start_ahead=step.may_start_ahead and not (is_ending or summary.would_hold_up_turns(job)),
+        ahead_is_open=bool(step.round and step.round.is_open),
+        ahead_parts=summary.outcomes(step.round.outcomes) if step.round else (),
+    )
 
 
 def _remember(step: TurnStep, before: Memory, after: Memory) -> None:
@@ -93,10 +119,13 @@ def _remember(step: TurnStep, before: Memory, after: Memory) -> None:
         step.remember(after.encode())
 
 
-def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:
+def _adopt(job: Job[TurnStep], plan: Send | Summarize, choice: int) -> None:
     """Take over what context management changed."""
     step = job.step
     step.use_parts()
+    ahead = plan.ahead if isinstance(plan, Send) else ()
+    if ahead or (step.round and not (plan.memory.ahead and plan.memory.ahead.is_out)):
+        step.set_round(summary.orders(ahead, choice))
     stored = None
     if isinstance(plan, Send):
         if plan.context is not None:
@@ -109,7 +138,7 @@ def _adopt(job: Job[TurnStep], plan: Send | Summarize) -> None:
         else:
             step.emit(kind, data)
     # A summary was paid for, so it is saved before a call that may take long. Hooks hear of it in time.
-    if stored or (plan.events and job.agent.hooks):
+    if stored or ahead or (plan.events and job.agent.hooks):
         job.commit(step.record)
 
 

@@ -41,6 +41,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     services.metrics,
     services.health,
     jobs.submit,
+    jobs.summarize,
     jobs.watch,
     views.status,
     views.runs,

@@ -182,12 +182,30 @@ def submit(
         return
     job["prompt"] = read_prompt(prompt, prompt_file, allow_blank=bool(attach))
     with connected() as client:
-        handle = client.submit(**job)
-        if wait:
-            _watch(client, handle, as_json=as_json)
-        else:
-            _print_id(handle, as_json)
-            warn_if_unstaffed(client)
+        _hand_over(client, client.submit(**job), wait=wait, as_json=as_json)
+
+
+def summarize(
+    agent: Annotated[str, Argument(metavar="AGENT", help="The agent's id.")],
+    session: Annotated[str, Argument(metavar="SESSION", help="The session's id.")],
+    history: History = None,
+    wait: Annotated[bool, Option("--wait", help="Wait, and print the summary in place of the id.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Enqueue a run that only summarizes a session, and print its id."""
+    from celeriac.history import read_history
+
+    messages = None if history is None else read_history(history)
+    with connected() as client:
+        _hand_over(client, client.summarize(agent, session, messages), wait=wait, as_json=as_json)
+
+
+def _hand_over(client: "Client", handle: "Run", *, wait: bool, as_json: bool) -> None:
+    if wait:
+        _watch(client, handle, as_json=as_json)
+    else:
+        _print_id(handle, as_json)
+        warn_if_unstaffed(client)
 
 
 def watch(

@@ -51,6 +51,8 @@ class Changes:
     usage: Usage | None = None
     parts_used: bool = False
     """Whether the outcomes of the last round of summary steps can go."""
+    ahead: list[dict[str, Any]] | None = None
+    """The steps that replace the session's round of steps ahead. An empty list only removes that."""
     reached: str | None = None
     """The offer that stands for a model which has answered."""
     recovered: str | None = None
@@ -61,6 +63,8 @@ class Changes:
     def encode(self) -> dict[str, Any]:
         """As a script's input."""
         values = {name: value for name in self.__slots__ if (value := getattr(self, name))}
+        if self.ahead is not None:
+            values["ahead"] = self.ahead
         if self.usage:
             # A provider's figures are not trusted: NaN or infinity would stop the commit halfway.
             amounts = usage_to_dict(self.usage).items()

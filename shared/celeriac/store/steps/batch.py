@@ -107,6 +107,8 @@ class SummaryStep(_BatchStep):
     def __init__(self, claim: Claim, payload: bytes) -> None:
         super().__init__(claim)
         self.payload: dict[str, Any] = loads(payload)
+        self.is_ahead = claim.step.session is not None
+        """Whether it runs beside its session's runs. `run` is then the one that released it."""
 
     def complete(self, outcome: Mapping[str, Any]) -> Op[bool]:
         """Leave the outcome for the next turn."""

@@ -4,6 +4,7 @@ from celeriac._support.codec import loads
 from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepRecord
 from celeriac.store.scripts import Op, milliseconds, pairs, script
+from celeriac.store.steps.ahead import Round
 from celeriac.store.steps.base import Claim, Step
 from celeriac.store.steps.batch import SummaryStep, ToolStep
 from celeriac.store.steps.finish import FinishStep
@@ -48,7 +49,10 @@ def claim(
             parts = pairs(reply.get("parts") or [])
             outcomes = [loads(parts[position]) for position in sorted(parts, key=int)]
             instructions = loads(reply.get("instructions") or '""')
-            return TurnStep(taken, context, context.view(view), outcomes, views, instructions)
+            turn = TurnStep(taken, context, context.view(view), outcomes, views, instructions)
+            turn.round = Round.decode(reply["round"]) if reply.get("round") else None
+            turn.may_start_ahead = bool(reply.get("may_start_ahead"))
+            return turn
         case "tool":
             return ToolStep(taken, reply["payload"], reply.get("args"), reply.get("answer"))
         case "finish":

@@ -10,6 +10,7 @@ from celeriac.messages import Message, ToolCall, result_of
 from celeriac.store import ids
 from celeriac.store.records import TurnState, set_fields
 from celeriac.store.scripts import Op, milliseconds, present
+from celeriac.store.steps.ahead import Round
 from celeriac.store.steps.base import Claim, Gate, Step, new_token
 from celeriac.store.views import StoredContext, View, ViewCache, rewrite_view
 
@@ -67,6 +68,10 @@ class TurnStep(Step):
         """What context management keeps for the session, as JSON. None until it keeps something."""
         self.parts = parts or None
         """The outcomes of the round of summary steps that this turn follows."""
+        self.round: Round | None = None
+        """The session's round of steps ahead, if it has one."""
+        self.may_start_ahead = False
+        """Whether a worker has room for summary steps, and every worker knows steps ahead."""
         self.turns = run.turns
         self.tool_calls = run.tool_calls
         self.state = run.state
@@ -140,27 +145,32 @@ class TurnStep(Step):
 
     def run_summaries(self, jobs: Sequence[tuple[str, Mapping[str, Any]]]) -> Op[bool]:
         """Release summary steps, each given as its kind and payload."""
-        steps = [
-            {
-                "id": f"{self.id}.{kind}{position}",
-                "kind": kind,
-                "queue": "summaries",
-                "position": position,
-                "payload": dumps(payload),
-            }
-            for position, (kind, payload) in enumerate(jobs, 1)
-        ]
-        self.account.summaries = len(steps)
-        return self._advance(steps)
+        self.account.summaries = len(jobs)
+        return self._advance(_summary_steps(self.id, jobs))
+
+    def set_round(self, jobs: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
+        """Replace the session's round of steps ahead, which run beside this turn. With no jobs, remove it."""
+        self._changes.ahead = _summary_steps(f"{self.run_id}-a{self.turns + 1}", jobs)
+        self.round = Round(True, []) if jobs else None
+
+    def await_round(self, seconds: float) -> Op[bool]:
+        """End this attempt. The next begins when the round has ended, or after `seconds`."""
+        return self._commit("worker/await", delay=milliseconds(seconds))
 
     def next_turn(self) -> Op[bool]:
         """Go straight on to another turn."""
         return self._advance([])
 
-    def answer(self, seq: int, output: Any = None) -> Op[bool]:
+    def answer(self, seq: int | str, output: Any = None) -> Op[bool]:
         """Complete the run with the message at `seq`, and its typed form if it has one."""
         self._views.discard(self.run_id)
         return self._commit("worker/answer", answer=seq, output=None if output is None else dumps(output))
+
+    def answer_with_text(self, text: str) -> Op[bool]:
+        """Complete the run with `text` as its content. That stays out of the conversation."""
+        field = f"answer:{self.token}"
+        self._changes.transcript[field] = encode_message(Message("assistant", text))
+        return self.answer(field)
 
     def fail_with_text(self, reason: str, text: str) -> Op[bool]:
         """End the run as failed, with `text` as its content. That stays out of the conversation."""
@@ -173,3 +183,16 @@ class TurnStep(Step):
 
     def _cache_view(self) -> None:
         self._views.put(self.run_id, self.view, self.run.last_event or "")
+
+
+def _summary_steps(prefix: str, jobs: Sequence[tuple[str, Mapping[str, Any]]]) -> list[dict[str, Any]]:
+    return [
+        {
+            "id": f"{prefix}.{kind}{position}",
+            "kind": kind,
+            "queue": "summaries",
+            "position": position,
+            "payload": dumps(payload),
+        }
+        for position, (kind, payload) in enumerate(jobs, 1)
+    ]

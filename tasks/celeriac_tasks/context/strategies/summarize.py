@@ -19,7 +19,7 @@ from celeriac_tasks.context.turns import Layout, Turn, flat, lay_out
 _MAX_HALVINGS = 5
 
 
-class _Old(NamedTuple):
+class Old(NamedTuple):
     """The turns that are to leave the context."""
 
     cut: int
@@ -67,9 +67,9 @@ class Summarizing:
         draft.budget = budget
 
     def _begin(self, draft: Draft, layout: Layout) -> Sequence[SummaryJob] | None:
-        if draft.total <= draft.budget.limit and _gains_little(draft, layout):
+        if draft.total <= draft.budget.limit and gains_little(draft, layout):
             return None
-        plan = _new_plan(draft, draft.estimate)
+        plan = new_plan(draft, draft.estimate)
         overflow = draft.overflow()
         old = self._old(draft, layout, plan)
         jobs = self._extend(draft, plan, old)
@@ -79,7 +79,14 @@ class Summarizing:
             draft.events.insert(0, overflow)
         return jobs
 
-    def _old(self, draft: Draft, layout: Layout, plan: Plan) -> _Old:
+    def _old(self, draft: Draft, layout: Layout, plan: Plan) -> Old:
+        first, whole = self._pending(draft, layout, plan)
+        least = max(layout.recent_from(self._config.preserve_recent_turns), first)
+        cut = self._cut(draft, layout, plan, least, whole)
+        return Old(cut, [turn for turn in whole[: cut - first] if turn])
+
+    def _pending(self, draft: Draft, layout: Layout, plan: Plan) -> tuple[int, list[Turn]]:
+        """How many turns `plan` covers, and the closed turns after those, as they first were."""
         first = plan.cut
         while first < layout.open_from and _covered(layout.turns[first], plan.covered):
             first += 1
@@ -87,15 +94,19 @@ class Summarizing:
             [m for m in turn if m.kind != Kind.NOTICE and not _covered([m], plan.covered)]
             for turn in layout.turns[first : layout.open_from]
         ]
-        whole = draft.restored(pending)
-        cut = self._cut(draft, layout, plan, first, whole)
-        return _Old(cut, [turn for turn in whole[: cut - first] if turn])
+        return first, draft.restored(pending)
 
-    def _extend(self, draft: Draft, plan: Plan, old: _Old) -> list[SummaryJob]:
+    def _extend(self, draft: Draft, plan: Plan, old: Old) -> list[SummaryJob]:
         """The jobs for the old turns that `plan` does not cover. If there are any, the plan is stored."""
+        plan, jobs = self._extended(draft, plan, old)
+        if jobs:
+            draft.memory = replace(draft.memory, plan=plan)
+        return jobs
+
+    def _extended(self, draft: Draft, plan: Plan, old: Old) -> tuple[Plan, list[SummaryJob]]:
         messages = flat(old.uncovered)
         if all(map(draft.is_request, messages)):
-            return []
+            return plan, []
         previous = "".join(filter(None, plan.slots))
         jobs = self._prompts(draft).chunks(old.uncovered, previous)
         seqs = [message.seq for message in messages if message.seq is not None]
@@ -108,12 +119,11 @@ class Summarizing:
             chunks=plan.chunks + len(jobs),
             archived=plan.archived + sum(message.role == "tool" for message in messages),
         )
-        draft.memory = replace(draft.memory, plan=plan)
-        return jobs
+        return plan, jobs
 
-    def _cut(self, draft: Draft, layout: Layout, plan: Plan, first: int, pending: list[Turn]) -> int:
+    def _cut(self, draft: Draft, layout: Layout, plan: Plan, cut: int, pending: list[Turn]) -> int:
+        """How many turns must leave: `cut`, or more if the others would take too much room."""
         budget, meter, turns = draft.budget, self._setup.meter, layout.turns
-        cut = max(layout.recent_from(self._config.preserve_recent_turns), first)
         # The new summary is taken to be as long as the last. If it is much longer, `_finish` cuts again.
         summary = meter.text(plan.slots[0] or "") if plan.slots else self._aim(draft) // 4
         allowance = ledger.allowance(budget.room)
@@ -145,20 +155,18 @@ class Summarizing:
             draft.memory = replace(draft.memory, halvings=halvings + 1, plan=None)
             if all(part.refused for part in failed) and len(parts) == plan.slots.count(None):
                 return self._redo(draft, plan, parts)
-            plan = replace(_new_plan(draft, plan.tokens_before), usage=usage)
+            plan = replace(new_plan(draft, plan.tokens_before), usage=usage)
             return self._extend(draft, plan, self._old(draft, layout, plan))
         if failed or len(parts) != plan.slots.count(None):
             error = failed[0].error if failed else ""
             self._fall_back(draft, error or "the summary model gave no text")
             return None
-        texts = (self._setup.meter.clip(part.text or "", self._config.summary.max_tokens) for part in parts)
-        summaries = [next(texts) if slot is None else slot for slot in plan.slots]
+        summaries = self._filled(plan, parts)
         if len(summaries) == 1:
             plan = replace(plan, slots=(summaries[0],))
             return self._finish(draft, layout, plan, summaries[0])
         rolling = plan.slots[0] is not None
-        slots, jobs = self._prompts(draft).merges(summaries, rolling=rolling)
-        plan = replace(plan, slots=tuple(slots))
+        plan, jobs = self._merged(draft, replace(plan, slots=tuple(summaries)), rolling=rolling)
         draft.memory = replace(draft.memory, plan=plan)
         return jobs
 
@@ -178,6 +186,14 @@ class Summarizing:
                 slots.append(part.text)
         draft.memory = replace(draft.memory, plan=replace(plan, slots=tuple(slots)))
         return jobs
+
+    def _filled(self, plan: Plan, parts: Sequence[SummaryPart]) -> list[str]:
+        texts = (self._setup.meter.clip(part.text or "", self._config.summary.max_tokens) for part in parts)
+        return [next(texts) if slot is None else slot for slot in plan.slots]
+
+    def _merged(self, draft: Draft, plan: Plan, *, rolling: bool) -> tuple[Plan, list[SummaryJob]]:
+        slots, jobs = self._prompts(draft).merges([slot or "" for slot in plan.slots], rolling=rolling)
+        return replace(plan, slots=tuple(slots)), jobs
 
     def _finish(self, draft: Draft, layout: Layout, plan: Plan, summary: str) -> Sequence[SummaryJob] | None:
         cut = min(plan.cut, layout.open_from)
@@ -234,13 +250,14 @@ class Summarizing:
         return Prompts(self._setup, limit >> draft.memory.halvings, self._aim(draft), requests)
 
 
-def _new_plan(draft: Draft, tokens_before: int) -> Plan:
+def new_plan(draft: Draft, tokens_before: int) -> Plan:
+    """A plan that covers what the session's summary does."""
     memory = draft.memory
     previous = () if memory.summary is None else (memory.summary,)
     return Plan(tokens_before, memory.covered, memory.ledger, previous)
 
 
-def _gains_little(draft: Draft, layout: Layout) -> bool:
+def gains_little(draft: Draft, layout: Layout) -> bool:
     """Whether a summary would free next to nothing, and leave the request above the trigger."""
     closed = flat(layout.turns[: layout.open_from])
     freeable = draft.size(m for m in closed if not draft.is_request(m))

@@ -18,6 +18,9 @@ if (tonumber(call('ZSCORE', NS .. 'agents', input.agent)) or 0) < NOW
   end
 end
 
+if input.summarizes and not input.history and call('EXISTS', key(input.session, 'runs')) == 0 then
+  return refuse('missing', 'No session has the id ' .. input.session)
+end
 if input.history then
   if call('EXISTS', key(input.session, 'runs')) == 1 then
     return refuse('state', 'A history can only start a new session, and this session exists')
@@ -30,14 +33,15 @@ local session = key(input.session, 'session')
 if input.deps then call('HSET', session, 'deps:' .. input.run, ARGV[input.deps]) end
 if input.instructions then call('HSET', session, 'instructions:' .. input.run, ARGV[input.instructions]) end
 local not_before = input.eta or (input.countdown and NOW + input.countdown)
-if input.deps or input.instructions or input.metadata or input.priority or input.fairness or not_before then
+if input.deps or input.instructions or input.metadata or input.priority or input.fairness or not_before
+    or input.summarizes then
   need_format_2()
 end
 create_run({
   id = input.run, session = input.session, agent = input.agent, limits = input.limits, idempotency = input.idempotency,
   deps = input.deps and {session = input.session, run = input.run}, instructions = input.instructions and true,
   metadata = input.metadata and ARGV[input.metadata], tags = input.tags,
-  priority = input.priority, fairness = input.fairness, not_before = not_before,
-}, ARGV[input.prompt])
+  priority = input.priority, fairness = input.fairness, not_before = not_before, summarizes = input.summarizes,
+}, input.prompt and ARGV[input.prompt])
 if input.idempotency then call('HSET', NS .. 'idempotency', input.idempotency, input.run) end
 return named({run = input.run, session = input.session})

@@ -18,7 +18,8 @@
 -- More are listed where they are kept: admission.lua, finishes.lua, gates.lua, index.lua, outages.lua, workers.lua.
 -- Keys of a session, after "<namespace>:{<session>}:"
 --   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory;
---                               deps:<run> and instructions:<run>, for as long as that run can go on
+--                               deps:<run> and instructions:<run>, for as long as that run can go on;
+--                               and the fields of ahead.lua
 --   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary
 --   attachments         hash    digest -> bytes of an image or PDF
 --   events              stream  r (run), t (type), d (data), m (transcript field that completes the data)
@@ -52,15 +53,20 @@ local function hurry(milliseconds)
   if call('PTTL', NS .. 'hurry') < milliseconds then call('SET', NS .. 'hurry', 1, 'PX', milliseconds) end
 end
 
+-- Only later workers offer their own name.
+local function is_of_format_1(worker_name)
+  return not call('ZSCORE', NS .. 'offers', 'worker ' .. worker_name)
+end
+
 -- Data stays in format 1 until it holds something that the scripts of that format would pass over.
 -- From then on they refuse it.
 local function need_format_2()
   if stored_format == 2 then return end
   stored_format = 2
   call('SET', NS .. 'format', 2)
-  -- Such a worker goes on taking messages, and drops them. Only later workers offer their own name.
+  -- Such a worker goes on taking messages, and drops them.
   for _, name in ipairs(call('HKEYS', NS .. 'workers')) do
-    if not call('ZSCORE', NS .. 'offers', 'worker ' .. name) then hurry(3600 * 1000) end
+    if is_of_format_1(name) then hurry(3600 * 1000) end
   end
 end
 
@@ -110,14 +116,16 @@ local function touch(run)
 end
 
 -- No escaped id is spelled like this.
-local FINISHES = '%finishes'
+local FINISHES, AHEAD = '%finishes', '%ahead'
+local HOMES = {['-f'] = FINISHES, ['-a'] = AHEAD}
 
--- A finish step outlives its run and session, so it comes with a stand-in for both.
+-- A finish step or a step ahead outlives its run, so it comes with a stand-in for the run and its session.
 local function load_step(id)
   local run_id = string.match(id, '^[^-]*')
-  if string.find(id, '-f', #run_id + 1, true) == #run_id + 1 then
-    local record = call('HGET', key(FINISHES, 'steps'), id)
-    return record and cjson.decode(record), {id = run_id, session = FINISHES}
+  local home = HOMES[string.sub(id, #run_id + 1, #run_id + 2)]
+  if home then
+    local record = call('HGET', key(home, 'steps'), id)
+    return record and cjson.decode(record), {id = run_id, session = home}
   end
   local run = load_run(run_id)
   local record = run and call('HGET', key(run.session, 'steps'), id)

@@ -1,5 +1,5 @@
 -- What every commit of a worker does: check the fencing token, then write the changes that the step made.
--- uses: steps admission attachments
+-- uses: steps admission attachments charges
 
 local function fenced_step()
   local step, run = load_step(input.step)
@@ -11,13 +11,16 @@ local function was_applied(step)
   return step.serial and step.serial >= input.serial
 end
 
--- A delegated run spends its ancestors' budgets too.
-local function charge(run, usage)
-  for name, amount in pairs(usage) do call('HINCRBYFLOAT', NS .. 'totals', name, amount) end
-  while run do
-    for name, amount in pairs(usage) do run.usage[name] = (run.usage[name] or 0) + amount end
-    touch(run)
-    run = run.parent and load_run(run.parent)
+local function emit_events(run, step)
+  for _, event in ipairs(input.events or {}) do
+    local type = event.type
+    if type == 'text_reset' then
+      void_text(run, step)
+    else
+      emit(run, type, ARGV[event.data], event.field)
+    end
+    if type == 'text_delta' then step.streamed = true end
+    if type == 'summarization' or type == 'compaction' then call('HINCRBY', NS .. 'totals', 'compactions', 1) end
   end
 end
 
@@ -43,7 +46,7 @@ local function apply_changes(run, step)
     touch(run)
   end
   if input.usage then
-    charge(run, input.usage)
+    for name, amount in pairs(input.usage) do call('HINCRBYFLOAT', NS .. 'totals', name, amount) end
     if step.weighed then weigh(step, (input.usage.input_tokens or 0) + (input.usage.output_tokens or 0)) end
   end
   if input.reached then call('ZADD', NS .. 'offers', NOW, input.reached) end
@@ -51,14 +54,12 @@ local function apply_changes(run, step)
     admit_waiting({name = input.recovered})
   end
   if input.failed then note_failure(input.failed.name, step.id, input.failed.retry_after) end
-  for _, event in ipairs(input.events or {}) do
-    local type = event.type
-    if type == 'text_reset' then
-      void_text(run, step)
-    else
-      emit(run, type, ARGV[event.data], event.field)
-    end
-    if type == 'text_delta' then step.streamed = true end
-    if type == 'summarization' or type == 'compaction' then call('HINCRBY', NS .. 'totals', 'compactions', 1) end
+  if input.ahead then start_round(run, input.ahead) end
+  local payer = run.session ~= AHEAD and run or payer_of(step)
+  if payer then
+    if input.usage then charge(payer, input.usage) end
+    emit_events(payer, step)
+  elseif input.usage then
+    owe(step, input.usage, input.events or {})
   end
 end

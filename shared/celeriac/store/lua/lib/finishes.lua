@@ -4,7 +4,8 @@
 -- uses: messages
 
 local function announce(run, profile)
-  if not profile.on_finish then return end
+  -- A summary is no answer to anyone.
+  if not profile.on_finish or run.summarizes then return end
   run.finishes = (run.finishes or 0) + 1
   touch(run)
   local step = {id = run.id .. '-f' .. run.finishes, kind = 'finish', queue = 'tools', label = run.agent}

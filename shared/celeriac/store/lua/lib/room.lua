@@ -6,7 +6,8 @@
 local may_admit = false
 local room
 
--- The live workers: `slots` by queue, and the queues that are `shared` with turns. False if none reports.
+-- The live workers: `slots` by queue, the queues that are `shared` with turns, and whether they are `mixed` with
+-- workers of format 1. False if none reports.
 local function load_room()
   if room == nil then
     room = call('GET', NS .. 'room')
@@ -22,7 +23,7 @@ local function stalled_key(run)
 end
 
 local function stall(run, step)
-  if step.kind == 'finish' then return end
+  if run.session == FINISHES or run.session == AHEAD then return end
   step.stalled = true
   call('ZADD', stalled_key(run), 'NX', NOW, step.id)
 end

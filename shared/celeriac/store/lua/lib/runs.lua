@@ -1,5 +1,5 @@
 -- How a run begins and ends.
--- uses: steps admission finishes
+-- uses: steps admission finishes ahead
 
 local function create_run(run, prompt)
   run.status, run.created, run.turns, run.tool_calls, run.usage = 'queued', NOW, 0, 0, {}
@@ -9,7 +9,7 @@ local function create_run(run, prompt)
   call('SADD', NS .. 'queues', 'turns')
   call('ZREM', NS .. 'idle', run.session)
   call('RPUSH', key(run.session, 'runs'), run.id)
-  call('RPUSH', key(run.session, 'inbox:' .. run.id), prompt)
+  if prompt then call('RPUSH', key(run.session, 'inbox:' .. run.id), prompt) end
   touch(run)
   if call('RPUSH', key(run.session, 'queue'), run.id) > 1 then return end
   -- A delegated run is the work of one that has started.
@@ -58,6 +58,8 @@ local function end_run(run, status, reason)
     local child = step.child and load_run(step.child)
     if child and not child.finished then end_run(child, 'cancelled', '"The run that delegated to it ended"') end
   end
+  -- Work ahead goes on only where a later run is likely, and nobody has called a halt.
+  if active and (status ~= 'completed' or run.parent) and is_round_open(session) then drop_round(session) end
   if run.parts then call('DEL', key(session, 'parts')) end
   if #steps > 0 then call('DEL', key(session, 'held')) end
   if run.timeout or run.not_before then call('ZREM', NS .. 'due', run.id) end
@@ -87,8 +89,8 @@ local function end_run(run, status, reason)
   end
 end
 
--- Fails the run, or the ancestor, whose budget is spent. Returns whether there was one.
-local function end_if_overspent(run)
+-- The run, or the ancestor, whose budget is spent, and how.
+local function find_overspent(run)
   while run do
     local tokens, cost = (run.usage.input_tokens or 0) + (run.usage.output_tokens or 0), run.usage.cost or 0
     local reason
@@ -97,11 +99,14 @@ local function end_if_overspent(run)
     elseif run.max_cost and cost >= run.max_cost then
       reason = '"Spent $' .. string.format('%.6g', cost) .. '; limits.max_cost is ' .. run.max_cost .. '"'
     end
-    if reason then
-      end_run(run, 'failed', reason)
-      return true
-    end
+    if reason then return run, reason end
     run = run.parent and load_run(run.parent)
   end
-  return false
+end
+
+-- Fails that run. Returns whether there was one.
+local function end_if_overspent(run)
+  local spent, reason = find_overspent(run)
+  if spent then end_run(spent, 'failed', reason) end
+  return spent ~= nil
 end

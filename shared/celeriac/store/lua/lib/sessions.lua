@@ -5,6 +5,7 @@ local function delete_session(session)
   local unfinished = call('LRANGE', key(session, 'queue'), 0, -1)
   -- Last first, so that ending one run does not start the next.
   for i = #unfinished, 1, -1 do end_run(load_run(unfinished[i]), 'cancelled', '"The session was deleted"') end
+  drop_round(session)
   for _, child in ipairs(call('SMEMBERS', key(session, 'children'))) do delete_session(child) end
   for _, id in ipairs(call('LRANGE', key(session, 'runs'), 0, -1)) do
     local run = load_run(id)

@@ -36,13 +36,23 @@ local function reason_of_line(agent)
   return line_reasons[agent][1], line_reasons[agent][2]
 end
 
+-- A turn that awaits the steps ahead waits for whatever they do.
+local function awaited_steps(run)
+  local steps = {}
+  for _, leaf in ipairs(leaf_steps(run, {})) do
+    local round = leaf.step.awaits and call('HGET', key(leaf.run.session, 'session'), 'ahead')
+    if not leaf.step.awaits then steps[#steps + 1] = leaf.step end
+    for id in pairs(round and cjson.decode(round).open or {}) do steps[#steps + 1] = load_step(id) or nil end
+  end
+  return steps
+end
+
 -- A run waits when none of its steps is with a worker or on its way to one.
 local function wait_of(run)
   if run.finished then return end
   if run.lined then return reason_of_line(run.agent) end
   local reason, wake
-  for _, leaf in ipairs(leaf_steps(run, {})) do
-    local step = leaf.step
+  for _, step in ipairs(awaited_steps(run)) do
     if step.state == 'ready' or step.state == 'running' then return end
     local why, at = reason_of(step)
     if why and (URGENCY[why] or 0) >= (URGENCY[reason or ''] or 0) then reason = why end

@@ -29,6 +29,7 @@ local function take_stock(expires, patience)
     if worker.expires < NOW then
       call('HDEL', workers, worker.name)
     else
+      if is_of_format_1(worker.name) then room.mixed = true end
       if worker.consuming then add_slots(worker) end
       for _, agent in ipairs(worker.agents) do
         call('ZADD', agents, 'GT', worker.expires, agent)

@@ -1,6 +1,6 @@
 -- Drops entries that no longer count: those that scripts of format 1 or a change of workers leave behind, and
 -- outages that are over.
--- uses: gates admission
+-- uses: gates admission ahead
 
 local OUTAGE_KEPT_MS = 120000
 
@@ -35,6 +35,11 @@ if input.thorough or stored_format ~= 2 then
   for _, id in ipairs(call('SMEMBERS', NS .. 'busy')) do
     local step = load_step(id)
     if not (step and step.token) then call('SREM', NS .. 'busy', id) end
+  end
+  local is_mixed = load_room() and room.mixed
+  for _, id in ipairs(call('HKEYS', key(AHEAD, 'steps'))) do
+    local step = load_step(id)
+    if is_mixed or is_stranded(step) or not round_of(step) then close_ahead(step) end
   end
 end
 for _, name in ipairs(call('HKEYS', NS .. 'outages')) do

@@ -26,6 +26,8 @@ local function recover(run, step)
       and '"Error: the worker died on each of ' .. step.crashes .. ' attempts at this call. Its outcome is unknown."'
       or '"Error: the worker died during this call, so its outcome is unknown. It was not run again."')
     close_step(run, step)
+  elseif step.crashes >= MAX_OTHER_CRASHES and run.session == AHEAD then
+    close_ahead(step, '{"text":null,"usage":{},"error":"The worker died on each attempt"}')
   elseif step.crashes >= MAX_OTHER_CRASHES then
     end_run(run, 'failed', '"The worker died on each of ' .. step.crashes .. ' attempts at step ' .. step.id .. '"')
   else
@@ -33,8 +35,11 @@ local function recover(run, step)
     local spread = scatter(step.id .. step.crashes) % input.lease
     local delay = step.crashes > 1 and spread or 0
     void_text(run, step)
-    emit(run, 'retry', '{"step":"' .. step.id .. '","attempt":' .. (1 + step.crashes + (step.failures or 0))
-      .. ',"reason":"The worker stopped renewing its lease","delay_ms":' .. delay .. '}')
+    local told = run.session ~= AHEAD and run or payer_of(step)
+    if told then
+      emit(told, 'retry', '{"step":"' .. step.id .. '","attempt":' .. (1 + step.crashes + (step.failures or 0))
+        .. ',"reason":"The worker stopped renewing its lease","delay_ms":' .. delay .. '}')
+    end
     set_aside(run, step, delay)
   end
 end

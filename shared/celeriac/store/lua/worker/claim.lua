@@ -1,5 +1,5 @@
 -- Gives a ready step to a worker under a lease, with all that the step needs. Returns nothing for a duplicate.
--- uses: runs context
+-- uses: runs context charges
 
 local function start_run(run, session)
   local is_request = not run.started
@@ -9,6 +9,7 @@ local function start_run(run, session)
   if previous and previous ~= run.id then forget_inputs(run.session, previous) end
   call('HSET', session, 'last_run', run.id)
   if is_request then emit(run, 'run_started', '{"agent_id":' .. cjson.encode(run.agent) .. '}') end
+  charge_owed(run)
 end
 
 local function open_turn(run, step)
@@ -37,15 +38,27 @@ local function open_call(run, step)
   emit(run, 'tool_call', data, step.origin)
 end
 
+-- A step ahead ends no run: where a budget is spent, that is left to the next turn.
+local function is_wanted_ahead(step, origin)
+  return origin and round_of(step) and not find_overspent(payer_of(step) or origin)
+end
+
 local step, run = load_step(input.step)
 -- The same token again is this worker, asking once more after a dropped connection.
 if not step or not (step.state == 'ready' or step.token == input.token) then return false end
+
+local origin = run.session == AHEAD and load_run(run.id)
 
 if step.state == 'ready' then
   -- After Redis's clock has stepped back, a message's own time would pass the messages behind it.
   local listed = tonumber(call('ZSCORE', NS .. 'ready:' .. step.queue, step.id)) or NOW
   call('ZADD', NS .. 'consumed', 'GT', math.min(input.published, listed, NOW), step.queue)
-  if step.kind ~= 'finish' then
+  if run.session == AHEAD then
+    if not is_wanted_ahead(step, origin) then
+      close_ahead(step)
+      return false
+    end
+  elseif step.kind ~= 'finish' then
     if step.kind ~= 'tool' and end_if_overspent(run) then return false end
     if input.traced and not run.traced then
       run.traced = true
@@ -58,7 +71,7 @@ if step.state == 'ready' then
     open_call(run, step)
   end
   step.state, step.token, step.serial, step.holder = 'running', input.token, nil, input.holder
-  step.busy = input.takes_turns
+  step.busy, step.awaits = input.takes_turns, nil
   if step.busy then call('SADD', NS .. 'busy', step.id) end
   unstall(run, step)
   save_step(run, step)
@@ -73,11 +86,13 @@ if step.kind == 'finish' then
   claim.answer = call('HGET', payloads, step.id .. ':answer')
   return named(claim)
 end
-claim.run = cjson.encode(run)
+if run.session == AHEAD and not origin then return false end
+claim.run = cjson.encode(origin or run)
 claim.deps = run.deps and call('HGET', key(run.deps.session, 'session'), 'deps:' .. run.deps.run)
 if step.kind == 'turn' then
   claim.context = read_context(run.session, input.cached)
   claim.parts = run.parts and call('HGETALL', key(run.session, 'parts'))
+  claim.round, claim.may_start_ahead = read_round(run.session), may_start_ahead()
   claim.instructions = run.instructions and call('HGET', key(run.session, 'session'), 'instructions:' .. run.id)
 else
   claim.payload = call('HGET', payloads, step.id)
