@@ -6,6 +6,7 @@ from rich.console import Console
 from celeriac import Agent, ToolError, tool
 from celeriac.testing import Call, Failure, Reply, ScriptedModel, in_process
 from celeriac_workers.cli import progress, timeline
+from celeriac_workers.monitoring.timeline import build
 from tests.support.lab import events_of
 from tests.support.servers import wait_until
 
@@ -38,7 +39,7 @@ def reasons(run):
 
 def steps(run):
     run.result(timeout=30)
-    return timeline.build(run.events(follow=False), 0).steps
+    return build(run.events(follow=False), 0).steps
 
 
 def drawn(run):

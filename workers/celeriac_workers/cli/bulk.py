@@ -10,7 +10,8 @@ from typer import Exit
 from celeriac import Client
 from celeriac.errors import InputError, NotFoundError, StateError
 from celeriac.results import FINAL_STATUSES, RunInfo
-from celeriac_workers.cli.output import EXIT_FAILED, ask, complain, counted, note
+from celeriac_workers.cli.output import EXIT_FAILED, ask, complain, note
+from celeriac_workers.monitoring.wording import counted
 
 PAGE = 10_000
 

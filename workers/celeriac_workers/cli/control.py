@@ -6,7 +6,8 @@ from typer import Argument, Option
 
 from celeriac.errors import InputError, StateError
 from celeriac_workers.cli.options import Attach, OfAgent, RunId, WithMetadata, WithStatus, as_typed, connected
-from celeriac_workers.cli.output import call_text, note
+from celeriac_workers.cli.output import note
+from celeriac_workers.monitoring.wording import call_text
 
 if TYPE_CHECKING:
     from celeriac import Run
@@ -59,8 +60,8 @@ def retry(
 def _filters(
     run_id: str | None, status: str | None, agent: str | None, metadata: list[str] | None
 ) -> "Filters":
+    from celeriac._support.pairs import read_pairs
     from celeriac_workers.cli.bulk import Filters
-    from celeriac_workers.cli.inputs import read_pairs
 
     filters = Filters(status, agent, read_pairs("--metadata", metadata))
     if run_id is None and filters == Filters():

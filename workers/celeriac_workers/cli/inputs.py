@@ -3,8 +3,6 @@
 import json
 import os
 import sys
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from celeriac._support.bounds import (
     MAX_PROMPT_CHARS,
 )
 from celeriac._support.checks import check_text
+from celeriac._support.pairs import unique
 from celeriac._support.textfiles import decode_text, has_more_json_values, json_problem, read_bytes
 from celeriac.errors import InputError
 
@@ -72,28 +71,6 @@ def parse_json(text: str) -> Any:
         raise InputError(place + json_problem(error)) from None
     except (ValueError, RecursionError):
         raise InputError("the JSON is nested too deeply, or has too long a number") from None
-
-
-def read_pairs(flag: str, given: Sequence[str] | None) -> dict[str, str] | None:
-    """What a repeatable `KEY=VALUE` flag gives. None if it was not used."""
-    pairs = []
-    for text in given or ():
-        key, equals, value = text.partition("=")
-        if not key or not equals:
-            raise InputError(f"{flag} takes KEY=VALUE, not {text!r:.80}")
-        pairs.append((key, value))
-    try:
-        return unique(pairs) or None
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
-
-
-def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """The pairs as a dict, or `InputError` if one would replace another."""
-    if len(merged := dict(pairs)) < len(pairs):
-        repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        raise InputError(f"the key {repeated[:80]!r} is given twice")
-    return merged
 
 
 def name_of(path: Path) -> str:

@@ -259,9 +259,10 @@ def _shared_arguments(
     attach: list[str] | None,
 ) -> "Job":
     """The arguments of `Client.submit` from the flags that `run` and `submit` both have."""
+    from celeriac._support.pairs import read_pairs
     from celeriac.attachments import Attachment
     from celeriac.history import read_history
-    from celeriac_workers.cli.inputs import read_deps, read_pairs
+    from celeriac_workers.cli.inputs import read_deps
 
     return {
         "session_id": session,

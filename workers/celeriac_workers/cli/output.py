@@ -1,7 +1,6 @@
 """Writes to the terminal. Models and tools choose much of this text, so none of it is trusted."""
 
 import json
-import re
 import sys
 from dataclasses import asdict, is_dataclass
 from functools import cache
@@ -9,44 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from celeriac._support.redaction import redact
 from celeriac.errors import CeleriacError
+from celeriac_workers.monitoring.wording import harmless, line
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
     from celeriac import Client
-    from celeriac.messages import Usage
     from celeriac.results import Result
 
 EXIT_FAILED = 1
 EXIT_USAGE = 2
 STATUS_STYLES = {"completed": "green", "failed": "red", "cancelled": "yellow", "waiting": "yellow"}
-
-_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]|\r(?!\n)")
-# These reorder what follows them, so a line could read otherwise than it runs.
-_DIRECTIONS = re.compile("[\u202a-\u202e\u2066-\u2069]")
-
-
-def _spelled_out(match: re.Match[str]) -> str:
-    return ascii(match[0])[1:-1]
-
-
-def harmless(text: str) -> str:
-    """The text, with whatever a terminal would obey written as an escape such as `\\x1b`."""
-    return _CONTROLS.sub(_spelled_out, text)
-
-
-def line(text: object, width: int | None = None) -> str:
-    """One harmless line with no secret in it, cut to `width`."""
-    shown = re.sub(r"[\r\n\t\u2028\u2029]\s*", " ", redact(str(text)).strip()[: width and width * 4])
-    shown = _DIRECTIONS.sub(_spelled_out, harmless(shown))
-    return shown if width is None or len(shown) <= width else f"{shown[: width - 3]}..."
-
-
-def call_text(name: object, args: object, width: int | None = None) -> str:
-    pairs = args.items() if isinstance(args, dict) else ()
-    arguments = ", ".join(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in pairs)
-    return line(f"{name}({arguments})", width)
 
 
 def note(text: str) -> None:
@@ -123,25 +96,3 @@ def table(*headers: str) -> "Table":
     for header in headers:
         grid.add_column(header.lstrip(">"), justify="right" if header[:1] == ">" else "left", overflow="fold")
     return grid
-
-
-def duration(seconds: float) -> str:
-    if seconds < 1:
-        return f"{max(seconds, 0) * 1000:.0f} ms"
-    if seconds < 120:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
-
-
-def counted(number: float, noun: str) -> str:
-    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
-
-
-def cost(usage: "Usage") -> str:
-    return "" if usage.cost is None else f"${usage.cost:.4f}"
-
-
-def spent(usage: "Usage") -> str:
-    cached = f" ({usage.cached_tokens:,} cached)" if usage.cached_tokens else ""
-    parts = (f"{usage.input_tokens:,} tokens in{cached}", f"{usage.output_tokens:,} out", cost(usage))
-    return ", ".join(filter(None, parts))

@@ -11,19 +11,8 @@ from rich.text import Text
 
 from celeriac import Approval, Client, Event, Result, Run
 from celeriac.errors import NotFoundError, StateError, StoreUnavailableError
-from celeriac_workers.cli.output import (
-    STATUS_STYLES,
-    ask,
-    call_text,
-    console,
-    counted,
-    duration,
-    line,
-    note,
-    print_json,
-    spent,
-    to_json,
-)
+from celeriac_workers.cli.output import STATUS_STYLES, ask, console, note, print_json, to_json
+from celeriac_workers.monitoring.wording import call_text, counted, duration, line, spent
 
 _TICK_SECONDS = 0.5
 _PATIENCE_SECONDS = 3

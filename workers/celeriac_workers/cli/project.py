@@ -10,7 +10,8 @@ from typer import Argument, Option
 
 from celeriac.errors import ConfigError, InputError
 from celeriac_workers.cli.options import BaseUrl, File, Json
-from celeriac_workers.cli.output import harmless, line, note, print_json
+from celeriac_workers.cli.output import note, print_json
+from celeriac_workers.monitoring.wording import harmless, line
 
 if TYPE_CHECKING:
     from celeriac.config.models import Agent

@@ -12,7 +12,8 @@ from typer import Exit, Option
 
 from celeriac.errors import CeleriacError
 from celeriac_workers.cli.options import File
-from celeriac_workers.cli.output import EXIT_FAILED, counted, line, report, worker_log
+from celeriac_workers.cli.output import EXIT_FAILED, report, worker_log
+from celeriac_workers.monitoring.wording import counted, line
 
 LOOPBACK = "127.0.0.1"
 
@@ -52,8 +53,8 @@ def up(
     """Run the embedded server, workers and Flower until stopped."""
     from celeriac import Client
     from celeriac_workers.cli.project import activate_file
-    from celeriac_workers.cli.runs_tab import add_runs_tab
     from celeriac_workers.monitoring.flower import Dashboard, check_exposure
+    from celeriac_workers.monitoring.runs_tab import add_runs_tab
     from celeriac_workers.processes.stack import Workers, deployment
 
     check_exposure(host, password)
@@ -116,8 +117,8 @@ def flower(
     host: Host = LOOPBACK, port: FlowerPort = None, user: User = "celeriac", password: Password = None
 ) -> None:
     """Run Flower for this deployment."""
-    from celeriac_workers.cli.runs_tab import add_runs_tab
     from celeriac_workers.monitoring.flower import Dashboard, check_exposure
+    from celeriac_workers.monitoring.runs_tab import add_runs_tab
     from celeriac_workers.processes.stack import deployment
 
     check_exposure(host, password)

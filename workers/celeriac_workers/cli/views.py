@@ -8,34 +8,22 @@ from typer import Argument, Option
 
 from celeriac.errors import InputError, NotFoundError
 from celeriac_workers.cli.options import Json, OfAgent, RunId, WithMetadata, WithStatus, connected
-from celeriac_workers.cli.output import (
-    STATUS_STYLES,
+from celeriac_workers.cli.output import STATUS_STYLES, console, note, print_json, table, to_json
+from celeriac_workers.monitoring.wording import (
     call_text,
-    console,
     cost,
     counted,
     duration,
     harmless,
     line,
-    note,
-    print_json,
     spent,
-    table,
-    to_json,
+    standing,
+    why_it_waits,
 )
 
 if TYPE_CHECKING:
     from celeriac import Run
     from celeriac.results import Overview, RunInfo
-
-_WAITS = {
-    "approval": "It waits for a person to approve or deny a tool call.",
-    "result": "It waits for the result of a deferred call, which `celeriac resolve` can give.",
-    "retry": "It waits to try again after a failure.",
-    "limit": "It waits for room under a limit: its model's rate or concurrency, or a tool's max_concurrency.",
-    "worker": "It waits for a worker that has its agent or tool.",
-}
-_QUEUED = "It waits to start: for a free worker, an earlier run of its session, or its countdown or eta."
 
 
 def status(
@@ -63,8 +51,8 @@ def runs(
     """List the newest runs."""
     from rich.text import Text
 
+    from celeriac._support.pairs import read_pairs
     from celeriac_workers.cli.bulk import Filters
-    from celeriac_workers.cli.inputs import read_pairs
 
     filters = Filters(status, agent, read_pairs("--metadata", metadata))
     with connected() as client:
@@ -88,7 +76,8 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Draw a run's timeline, and its context size per turn."""
-    from celeriac_workers.cli.timeline import build, draw_steps, draw_turns
+    from celeriac_workers.cli.timeline import draw_steps, draw_turns
+    from celeriac_workers.monitoring.timeline import build
 
     with connected() as client:
         run = client.run(run_id)
@@ -134,9 +123,7 @@ def export(
 def _show_heading(info: "RunInfo") -> None:
     from rich.text import Text
 
-    state: str = info.status
-    if info.waiting_for:
-        state += f" for {info.waiting_for}"
+    state = standing(info)
     if info.retry_at:
         state += f", next attempt in {duration(info.retry_at - time.time())}"
     names = f"  agent {line(info.agent_id)}, session {line(info.session_id)}"
@@ -167,7 +154,7 @@ def _show_run(run: "Run", as_json: bool) -> None:
         print_json({**asdict(info), **answer, **waits})
         return
     _show_heading(info)
-    if why := _QUEUED if info.status == "queued" else _WAITS.get(info.waiting_for or ""):
+    if why := why_it_waits(info):
         print(why + (f" The last reason: {line(reason)}" if reason else ""))
     for approval in pending:
         print(f"Waits for approval: {approval.execution_id} {call_text(approval.name, approval.args)}")

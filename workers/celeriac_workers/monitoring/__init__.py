@@ -1,1 +1,1 @@
-"""Flower and Prometheus."""
+"""Flower and Prometheus, and the account of a run that Flower and the command line both give."""

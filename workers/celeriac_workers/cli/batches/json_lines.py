@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from itertools import islice
 
 from celeriac._support.bounds import MAX_BATCH_JOBS, MAX_BATCH_VALUES
+from celeriac._support.pairs import unique
 from celeriac._support.textfiles import has_more_json_values
 from celeriac.errors import InputError
 from celeriac_workers.cli.batches.entries import LIMITS, Entry, Job, from_json, refusal, require_argument
-from celeriac_workers.cli.inputs import parse_json, unique
+from celeriac_workers.cli.inputs import parse_json
 
 # A line from its first mark on. Files that were joined keep each one's byte-order mark.
 FILLED_LINE = re.compile(r"[^\s\ufeff].*")

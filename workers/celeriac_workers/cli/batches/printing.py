@@ -10,7 +10,8 @@ from typing import Any
 from celeriac import Result, Run
 from celeriac_workers.cli.batches.entries import Entry
 from celeriac_workers.cli.batches.reading import Batch
-from celeriac_workers.cli.output import harmless, print_json
+from celeriac_workers.cli.output import print_json
+from celeriac_workers.monitoring.wording import harmless
 
 _ID_COLUMNS = ("run_id", "session_id")
 _RESULT_COLUMNS = ("status", "content", "error", "tool_calls", "input_tokens", "output_tokens", "cost")

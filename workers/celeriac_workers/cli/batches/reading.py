@@ -13,7 +13,7 @@ from celeriac.submission import Submission
 from celeriac_workers.cli.batches import json_lines, sheets
 from celeriac_workers.cli.batches.entries import LIMITS, MAX_BATCH_BYTES, Entry, Job, refusal
 from celeriac_workers.cli.inputs import name_of, read_input
-from celeriac_workers.cli.output import counted
+from celeriac_workers.monitoring.wording import counted
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

@@ -8,7 +8,8 @@ from celeriac import Client, Run
 from celeriac.errors import CeleriacError
 from celeriac_workers.cli.batches.printing import LinePrinter, SheetPrinter
 from celeriac_workers.cli.batches.reading import Batch
-from celeriac_workers.cli.output import console, counted, note, warn_if_unstaffed
+from celeriac_workers.cli.output import console, note, warn_if_unstaffed
+from celeriac_workers.monitoring.wording import counted
 
 
 def send(client: Client, batch: Batch, printer: LinePrinter | SheetPrinter, wait: bool) -> int:

@@ -6,9 +6,9 @@ from pathlib import Path
 from tornado.web import StaticFileHandler, url
 
 from celeriac.settings import Settings
-from celeriac_workers.cli.runs_tab import handlers
-from celeriac_workers.cli.runs_tab.reader import Reader
 from celeriac_workers.monitoring.flower import Dashboard
+from celeriac_workers.monitoring.runs_tab import handlers
+from celeriac_workers.monitoring.runs_tab.reader import Reader
 
 _FOLDER = Path(__file__).parent
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from celeriac.events import Event
 from celeriac.results import RunInfo
-from celeriac_workers.cli.timeline import Stretch, TurnSize, build
+from celeriac_workers.monitoring.timeline import Stretch, TurnSize, build
 
 # What an event says that no user, model, tool or provider has written.
 _PLAIN_KEYS = frozenset(

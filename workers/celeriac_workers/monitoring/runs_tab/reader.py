@@ -18,7 +18,7 @@ from celeriac.store.scripts import Op, T
 from celeriac.store.search import Found, Search, find_page, index_approvals
 from celeriac.store.sessions import SessionOps, TranscriptPage
 from celeriac_tasks.runtime.offers import tool_offer
-from celeriac_workers.cli.runs_tab.history import History, history_of, without_text
+from celeriac_workers.monitoring.runs_tab.history import History, history_of, without_text
 
 logger = logging.getLogger("celeriac")
 

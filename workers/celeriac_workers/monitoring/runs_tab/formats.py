@@ -7,8 +7,15 @@ from typing import Any
 from urllib.parse import urlencode
 
 from celeriac._support.redaction import redact
-from celeriac.results import RunInfo
-from celeriac_workers.cli import output, views
+from celeriac_workers.monitoring.wording import (
+    cost,
+    counted,
+    duration,
+    harmless,
+    line,
+    standing,
+    why_it_waits,
+)
 
 MOST_CHARS = 4000
 _COLORS = {
@@ -21,7 +28,7 @@ _COLORS = {
 
 def text(value: str, most: int = MOST_CHARS) -> str:
     """Lines that UTF-8 can carry, with no secret, cut to `most` characters."""
-    shown = output.harmless(redact(value[: 2 * most]))
+    shown = harmless(redact(value[: 2 * most]))
     return shown if len(value) <= most else f"{shown[:most]}…"
 
 
@@ -41,16 +48,6 @@ def color(status: str) -> str:
     return _COLORS.get(status, "text-bg-secondary")
 
 
-def standing(info: RunInfo) -> str:
-    """Such as `failed`, or `waiting for approval`."""
-    return f"waiting for {info.waiting_for}" if info.waiting_for else info.status
-
-
-def why_it_waits(info: RunInfo) -> str:
-    """What `celeriac status` says, if the run waits."""
-    return views._QUEUED if info.status == "queued" else views._WAITS.get(info.waiting_for or "", "")
-
-
 def query(**values: Any) -> str:
     """The end of an address, with the values that are set."""
     given = {name: value for name, value in values.items() if value}
@@ -61,6 +58,6 @@ NAMES: dict[str, Any] = {
     "MOST_CHARS": MOST_CHARS,
     "json_text": partial(json.dumps, ensure_ascii=False),
     **{each.__name__: each for each in (text, arguments, moment, color, standing, why_it_waits, query)},
-    **{each.__name__: each for each in (output.line, output.duration, output.cost, output.counted)},
+    **{each.__name__: each for each in (line, duration, cost, counted)},
 }
 """What every template can use."""

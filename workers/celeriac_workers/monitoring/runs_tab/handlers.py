@@ -11,6 +11,7 @@ from typing import Any, get_args
 from tornado.web import HTTPError, authenticated
 
 from celeriac._support.checks import check_id, check_text
+from celeriac._support.pairs import read_pairs
 from celeriac._support.redaction import redact
 from celeriac.client import requests
 from celeriac.errors import CeleriacError, InputError, NotFoundError, StateError
@@ -19,12 +20,11 @@ from celeriac.store.runs import RunOps
 from celeriac.store.scripts import Op
 from celeriac.store.search import Search
 from celeriac.store.sessions import SessionOps
-from celeriac_workers.cli.inputs import read_pairs
-from celeriac_workers.cli.output import harmless, line
-from celeriac_workers.cli.runs_tab import wording
-from celeriac_workers.cli.runs_tab.reader import MESSAGES_A_PAGE, RUNS_A_PAGE, Place, Reader
 from celeriac_workers.monitoring.access import Access, is_from_own_page
 from celeriac_workers.monitoring.private import FlowerPage, Server, TaskPage
+from celeriac_workers.monitoring.runs_tab import formats
+from celeriac_workers.monitoring.runs_tab.reader import MESSAGES_A_PAGE, RUNS_A_PAGE, Place, Reader
+from celeriac_workers.monitoring.wording import harmless, line
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -112,7 +112,7 @@ class _Page(FlowerPage):
 
     def _names(self, **values: Any) -> dict[str, Any]:
         visitor = {"trusted": self.is_trusted, "may_act": self.may_act, "how_to_log_in": self.how_to_log_in}
-        return {**wording.NAMES, **visitor, "home": self.tab.home, "now": time.time(), **values}
+        return {**formats.NAMES, **visitor, "home": self.tab.home, "now": time.time(), **values}
 
     async def show(self, page: str, regions: list[str], state: dict[str, Any], **values: Any) -> None:
         """Answer with the page, or with its regions alone. `state` is for the page's script."""
@@ -246,7 +246,7 @@ class WholeMessage(_Page):
         if not found:
             raise NotFoundError(f"The transcript has no message {seq}")
         calls = [
-            f"{call.name} {call.malformed or wording.arguments(call.arguments)}"
+            f"{call.name} {call.malformed or formats.arguments(call.arguments)}"
             for call in found[0].tool_calls
         ]
         return harmless(redact("\n\n".join(filter(None, [found[0].text, *calls]))))
