@@ -16,6 +16,7 @@ from tests.monitoring.stack import PREFIX, running_stack
 from tests.support.servers import wait_until
 
 OWN_PAGE = {"X-Requested-With": "fetch", "Sec-Fetch-Site": "same-origin"}
+LOGIN = ("celeriac", "sesame-1")
 expect.set_options(timeout=60_000)
 
 
@@ -37,6 +38,14 @@ def tab(stack):
         page.on("dialog", lambda box: box.accept() if box.type == "confirm" else page.problems.append(box))
         page.goto(stack.link)
         yield page
+
+
+@pytest.fixture(scope="module")
+def locked(stack):
+    """The address of the list in a second Flower, which has a password."""
+    process = stack.shell.start("flower", "--port", 0, CELERIAC_FLOWER_PASSWORD=LOGIN[1])
+    yield process.expect(r"Runs: +(.+)")[1]
+    process.terminate()
 
 
 @pytest.fixture
@@ -239,6 +248,7 @@ def test_list_filters_and_pages(stack, stranger):
         ("/runs/gone", 404, "No run has the id"),
         ("/runs/gone?upto=-1", 400, "upto"),
         ("/runs/gone?before=x", 400, "before"),
+        ("/runs/gone?before=0-0", 400, "before"),
     ],
 )
 def test_bad_address_is_refused_with_its_cause(stranger, path, status, cause):
@@ -281,6 +291,27 @@ def test_without_a_login_no_conversation_shows_and_deps_never_do(stack, owner, s
     assert "hidden-dep" not in public + private
 
 
+def test_flowers_own_pages_hold_no_conversation_under_any_host_name(stack, stranger):
+    replies = ["echo", {"text": "quiet-1"}], ["quiet-2", {}], ["echo", {"quiet-3": 1}]
+    replies += ["misbehave", {"how": "raise"}], {"refuse": "quiet-4"}
+    run = stack.start(*replies, until="failed", deps={"token": "quiet-5"}, metadata={"key": "quiet-6"})
+
+    def read(path):
+        return stranger.get(path, headers={"Host": "proxy.example"}).raise_for_status()
+
+    def tasks():
+        return {name: task for name, task in read("/api/tasks").json().items() if run.id in name}
+
+    wait_until(lambda: "The run failed" in str(tasks()))
+    paths = ["/", "/tasks", "/broker", "/metrics", "/api/tasks", "/api/workers"]
+    paths += [f"/worker/{name}" for name in read("/api/workers?refresh=1").json()]
+    paths += [f"/task/{name}" for name in tasks()]
+    shown = "".join(read(path).text for path in paths)
+
+    assert "tool:misbehave" in shown and "ValueError" in shown
+    assert not re.search(r"quiet-\d|no such row", shown)
+
+
 def test_action_needs_the_login_and_one_of_flowers_own_pages(stack, owner, stranger):
     run = stack.client.submit("clerk", "Later", countdown=3600)
     cancel, script = f"/runs/{run.id}/cancel", {"X-Requested-With": "fetch"}
@@ -317,18 +348,41 @@ def test_private_link_is_exchanged_for_a_cookie_and_left_nowhere(stack):
     assert stack.process.output().count(token[:-1]) == 1
 
 
-def test_with_a_password_the_tab_has_flowers_login(stack):
+def test_with_a_password_the_tab_has_flowers_login(stack, locked):
     run = stack.start("Behind the password.", until="completed")
-    process = stack.shell.start("flower", "--port", 0, CELERIAC_FLOWER_PASSWORD="sesame-1")
-    address = f"{process.expect(r'Runs: +(.+)')[1]}/{run.id}"
-    login = ("celeriac", "sesame-1")
+    address = f"{locked}/{run.id}"
 
     assert (
         request(address).status_code
         == request(f"{address}/cancel", "POST", headers=OWN_PAGE).status_code
         == 401
     )
-    assert "Behind the password." in request(address, auth=login).text
-    assert request(f"{address}/cancel", "POST", auth=login).status_code == 403
-    assert request(f"{address}/cancel", "POST", auth=login, headers=OWN_PAGE).status_code == 200
-    process.terminate()
+    assert "Behind the password." in request(address, auth=LOGIN).text
+    assert request(f"{address}/cancel", "POST", auth=LOGIN).status_code == 403
+    assert request(f"{address}/cancel", "POST", auth=LOGIN, headers=OWN_PAGE).status_code == 200
+
+
+def test_terminate_cancels_the_run_for_whoever_logged_in_at_a_runs_page(stack, tab, locked):
+    def is_listening():
+        probe = stack.client.submit("clerk", "Is Flower there?")
+        probe.result(60)
+        return "turn:clerk" in request(f"{locked}/{probe.id}/tasks", auth=LOGIN).text
+
+    wait_until(is_listening)
+    run = stack.start(["wait_for", {"gate": "terminated"}])
+    tasks = f"{locked}/{run.id}/tasks"
+    started = re.compile("tool:wait_for.*?>STARTED<", re.DOTALL)
+    wait_until(lambda: started.search(request(tasks, auth=LOGIN).text))
+
+    with tab.context.browser.new_context(
+        http_credentials={"username": LOGIN[0], "password": LOGIN[1]}
+    ) as visit:
+        page = visit.new_page()
+        page.goto(tasks)
+        page.get_by_role("link", name="tool:wait_for").click()
+        page.wait_for_load_state()
+        press(page, "Terminate")
+        expect(page.locator(".toast")).to_contain_text("Revoked")
+
+    assert run.result(60).status == "cancelled"
+    wait_until(lambda: ">REVOKED<" in request(tasks, auth=LOGIN).text)

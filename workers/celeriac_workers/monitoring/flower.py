@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 from collections.abc import Callable
+from http import HTTPStatus
 from typing import Any
 
 from tornado.ioloop import IOLoop, PeriodicCallback
@@ -64,6 +65,8 @@ class Dashboard:
         asyncio.set_event_loop(asyncio.new_event_loop())
         self.server = private.Server(create_app(settings))
         self.server.application.add_transform(_SameOriginOnly)
+        if options.basic_auth:
+            self.server.application.add_transform(_AskForPassword)
         scheme = "https" if options.certfile else "http"
         bound = self._bind(any_port=port is None)
         self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{bound}"
@@ -105,6 +108,19 @@ class _SameOriginOnly(OutputTransform):
 
     def transform_first_chunk(self, status_code: int, headers: Any, chunk: bytes, finishing: bool) -> Any:
         headers.pop("Access-Control-Allow-Origin", None)
+        return status_code, headers, chunk
+
+
+class _AskForPassword(OutputTransform):
+    """Flower's API refuses a request without asking for the password.
+
+    Unasked, a browser sends it only under the folder where it logged in. So Flower's buttons would
+    fail for whoever came in by a link to a run or a task.
+    """
+
+    def transform_first_chunk(self, status_code: int, headers: Any, chunk: bytes, finishing: bool) -> Any:
+        if status_code == HTTPStatus.UNAUTHORIZED:
+            headers.setdefault("WWW-Authenticate", 'Basic realm="flower"')
         return status_code, headers, chunk
 
 

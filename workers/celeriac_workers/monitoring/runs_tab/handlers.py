@@ -35,7 +35,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _STATUS_CODES = ((InputError, 400), (NotFoundError, 404), (StateError, 409), (CeleriacError, 503))
-_EVENT_ID = r"[0-9]{1,16}-[0-9]{1,16}"
+_EVENT_ID = r"(?!0+-0+$)[0-9]{1,16}-[0-9]{1,16}"  # Redis has no range that ends before 0-0.
 _RUN_ID = r"[a-z2-7]{12}"
 _MOST_TASKS = 200
 

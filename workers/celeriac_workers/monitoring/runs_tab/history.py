@@ -98,7 +98,8 @@ def _turns(events: Sequence[Event]) -> Iterator[Sequence[Event]]:
 
 def _rows(events: Sequence[Event], now: float) -> list[Row]:
     rows = [*map(_row, build(events, now).steps), *filter(None, map(_note, events))]
-    return sorted(rows, key=lambda row: row.step.start)
+    # A turn that failed starts at the very time of the summary that it was given.
+    return sorted(rows, key=lambda row: (row.step.start, row.step.kind != "summarize"))
 
 
 def _row(step: Stretch) -> Row:
