@@ -291,6 +291,13 @@ def test_without_a_login_no_conversation_shows_and_deps_never_do(stack, owner, s
     assert "hidden-dep" not in public + private
 
 
+def test_run_that_ends_during_a_call_shows_no_failed_turn_to_anyone(stack, owner, stranger):
+    run = stack.start(["wait_for", {"gate": "late"}], until="failed", limits={"timeout_seconds": 3})
+    for visitor in (owner, stranger):
+        text = visitor.get(f"/runs/{run.id}").text
+        assert "turn 1" in text and "turn 2" not in text
+
+
 def test_flowers_own_pages_hold_no_conversation_under_any_host_name(stack, stranger):
     replies = ["echo", {"text": "quiet-1"}], ["quiet-2", {}], ["echo", {"quiet-3": 1}]
     replies += ["misbehave", {"how": "raise"}], {"refuse": "quiet-4"}

@@ -8,6 +8,8 @@ from celeriac.events import Event
 from celeriac.messages import Usage
 from celeriac_workers.monitoring.wording import call_text, line
 
+RUN_ENDED = "the run ended"
+"""How the reason opens for a call that was open when its run ended."""
 # Events that one commit wrote are no further apart than this.
 _SAME_COMMIT_SECONDS = 0.05
 
@@ -96,11 +98,16 @@ def build(events: Iterable[Event], now: float) -> Timeline:
     return timeline
 
 
+def was_cut_short(event: Event) -> bool:
+    """Whether the event closes a call that was open when its run ended."""
+    return event.type == "tool_call" and (event.data.get("error") or "").startswith(RUN_ENDED)
+
+
 def _add_failed_turn(timeline: Timeline, previous: Event, ending: Event) -> None:
     """Show the turn that failed the run. Without a reply it has no event of its own."""
     reason = ending.data["error"]
     at_once = ending.time - previous.time < _SAME_COMMIT_SECONDS
-    if previous.type == "tool_call" and (previous.data.get("error") or "").startswith("the run ended"):
+    if was_cut_short(previous):
         return  # Its calls were open, so no turn was.
     if previous.type == "model_call" and at_once:
         timeline.steps[-1].outcome, timeline.steps[-1].error = "error", reason

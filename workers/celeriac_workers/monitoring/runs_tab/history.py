@@ -7,7 +7,7 @@ from typing import Any
 
 from celeriac.events import Event
 from celeriac.results import RunInfo
-from celeriac_workers.monitoring.timeline import Stretch, TurnSize, build
+from celeriac_workers.monitoring.timeline import RUN_ENDED, Stretch, TurnSize, build, was_cut_short
 
 # What an event says that no user, model, tool or provider has written.
 _PLAIN_KEYS = frozenset(
@@ -85,7 +85,8 @@ def without_text(events: Sequence[Event], tools: set[str]) -> list[Event]:
     for event in events:
         data = {key: value for key, value in event.data.items() if key in _PLAIN_KEYS}
         name = event.data.get("name")
-        data.update(name=name if name in real else "tool", reason="", error=None)
+        error = RUN_ENDED if was_cut_short(event) else None  # The timeline goes by it.
+        data.update(name=name if name in real else "tool", reason="", error=error)
         stripped.append(replace(event, data=data))
     return stripped
 
