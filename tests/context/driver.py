@@ -149,10 +149,10 @@ class Session:
         self.events += outcome.events
         if not (self.memory.ahead and self.memory.ahead.is_out):
             self.out, self.back = None, ()
+        if outcome.ahead:
+            self.out, self.back = outcome.ahead, ()
+            self.rounds.append(outcome.ahead)
         if isinstance(outcome, Send):
-            if outcome.ahead:
-                self.out, self.back = outcome.ahead, ()
-                self.rounds.append(outcome.ahead)
             self.sent.append(outcome)
             if outcome.context is not None:
                 self.context = list(outcome.context)

@@ -81,6 +81,19 @@ def test_a_failure_ahead_is_tried_again_only_at_the_trigger():
     assert session.summaries == ["Recovered."] and sum(bool(sent.ahead) for sent in session.sent) == 1
 
 
+@pytest.mark.parametrize("rounds_end", [True, False], ids=["before the trigger", "at the trigger"])
+def test_only_a_chunk_that_was_too_long_is_sent_again(rounds_end):
+    def refuse_the_first(job):
+        return SummaryPart(None, Usage(), "too long", overflow=True) if job is session.jobs[0] else "Fine."
+
+    session = working(refuse_the_first)
+    work(session, until=lambda: session.summaries, rounds_end=rounds_end)
+    refused = {int(seq) for seq in re.findall(r"<(\d+)>", session.jobs[0].prompt)}
+    seen = summarized(session)
+    assert {seq for seq in seen if seen.count(seq) > 1} == refused < set(seen)
+    assert session.memory.halvings == 1 and len(session.data("context_overflow")) == 1
+
+
 def test_a_plan_is_void_once_another_summary_has_taken_its_base_s_place():
     session = working(lambda job: "Stale.")
     work(session, until=lambda: session.memory.ahead and session.memory.ahead.plan.slots[0])

@@ -82,6 +82,8 @@ class Summarize:
     jobs: Sequence[SummaryJob]
     memory: Memory
     events: Sequence[Notice] = ()
+    ahead: Sequence[SummaryJob] = ()
+    """Jobs that start a round ahead, for the turn to wait for."""
 
 
 class Archive(Protocol):

@@ -80,7 +80,7 @@ class ContextManager:
         if threshold := self._setup.agent.compress_tool_results:
             fitting.compress_read_results(draft, threshold.min_chars)
         if (jobs := self._strategy.shape(draft)) or draft.waits:
-            return Summarize(jobs or (), draft.memory, draft.events)
+            return Summarize(jobs or (), draft.memory, draft.events, draft.ahead)
         if situation.on_demand:
             context = draft.messages if draft.changed else None
             return Send(draft.messages, draft.estimate, draft.memory, context, draft.summary, draft.events)

@@ -123,7 +123,7 @@ def _adopt(job: Job[TurnStep], plan: Send | Summarize, choice: int) -> None:
     """Take over what context management changed."""
     step = job.step
     step.use_parts()
-    ahead = plan.ahead if isinstance(plan, Send) else ()
+    ahead = plan.ahead
     if ahead or (step.round and not (plan.memory.ahead and plan.memory.ahead.is_out)):
         step.set_round(summary.orders(ahead, choice))
     stored = None

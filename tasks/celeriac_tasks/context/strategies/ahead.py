@@ -10,11 +10,17 @@ from dataclasses import replace
 
 from celeriac.messages import Kind, Usage
 from celeriac_tasks.context import placement
-from celeriac_tasks.context.base import ContextError, SummaryJob
+from celeriac_tasks.context.base import ContextError, SummaryJob, SummaryPart
 from celeriac_tasks.context.draft import Draft
 from celeriac_tasks.context.memory import Ahead, Plan
 from celeriac_tasks.context.prompts import NoRoomError
-from celeriac_tasks.context.strategies.summarize import Old, Summarizing, gains_little, new_plan
+from celeriac_tasks.context.strategies.summarize import (
+    Old,
+    Summarizing,
+    gains_little,
+    needs_smaller_prompts,
+    new_plan,
+)
 from celeriac_tasks.context.turns import Layout, flat, lay_out
 
 # A summary call writes far more than a turn does, so a round of them lasts several turns.
@@ -54,11 +60,23 @@ class SummarizingAhead(Summarizing):
         plan, parts = ahead.plan, situation.ahead_parts
         if not plan or len(parts) != plan.slots.count(None):
             return _keep(draft, None)
+        plan = replace(plan, usage=sum((part.usage for part in parts), plan.usage or Usage()))
         if not all((part.text or "").strip() for part in parts):
-            return _keep(draft, replace(ahead, plan=None))
-        usage = sum((part.usage for part in parts), plan.usage or Usage())
-        plan = replace(plan, slots=tuple(self._filled(plan, parts)), usage=usage)
+            return _keep(draft, replace(ahead, plan=self._split_refused(draft, plan, parts)))
+        plan = replace(plan, slots=tuple(self._filled(plan, parts)))
         return _keep(draft, replace(ahead, plan=plan))
+
+    def _split_refused(self, draft: Draft, plan: Plan, parts: Sequence[SummaryPart]) -> Plan | None:
+        """Send the prompts that were too long again, in parts. None if the plan cannot be saved that way."""
+        failed = [part for part in parts if not (part.text or "").strip()]
+        if not needs_smaller_prompts(draft, failed):
+            return None
+        draft.memory = replace(draft.memory, halvings=draft.memory.halvings + 1)
+        if draft.situation.may_start_ahead and all(part.refused for part in failed):
+            with suppress(NoRoomError):
+                plan, draft.ahead = self._redone(draft, plan, parts)
+                return plan
+        return None
 
     def _work_ahead(self, draft: Draft) -> None:
         ahead = draft.memory.ahead

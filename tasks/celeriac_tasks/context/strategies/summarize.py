@@ -150,11 +150,12 @@ class Summarizing:
         usage = sum((part.usage for part in parts), plan.usage or Usage())
         plan = replace(plan, usage=usage)
         failed = [part for part in parts if not (part.text or "").strip()]
-        halvings = draft.memory.halvings
-        if failed and all(part.overflow for part in failed) and halvings < _MAX_HALVINGS:
-            draft.memory = replace(draft.memory, halvings=halvings + 1, plan=None)
+        if needs_smaller_prompts(draft, failed):
+            draft.memory = replace(draft.memory, halvings=draft.memory.halvings + 1, plan=None)
             if all(part.refused for part in failed) and len(parts) == plan.slots.count(None):
-                return self._redo(draft, plan, parts)
+                plan, jobs = self._redone(draft, plan, parts)
+                draft.memory = replace(draft.memory, plan=plan)
+                return jobs
             plan = replace(new_plan(draft, plan.tokens_before), usage=usage)
             return self._extend(draft, plan, self._old(draft, layout, plan))
         if failed or len(parts) != plan.slots.count(None):
@@ -170,7 +171,9 @@ class Summarizing:
         draft.memory = replace(draft.memory, plan=plan)
         return jobs
 
-    def _redo(self, draft: Draft, plan: Plan, parts: Sequence[SummaryPart]) -> list[SummaryJob]:
+    def _redone(
+        self, draft: Draft, plan: Plan, parts: Sequence[SummaryPart]
+    ) -> tuple[Plan, list[SummaryJob]]:
         """Keep the summaries that came back, and split each prompt that was refused."""
         prompts, outcomes = self._prompts(draft), iter(parts)
         slots: list[Slot] = []
@@ -184,8 +187,7 @@ class Summarizing:
                 jobs += smaller
             else:
                 slots.append(part.text)
-        draft.memory = replace(draft.memory, plan=replace(plan, slots=tuple(slots)))
-        return jobs
+        return replace(plan, slots=tuple(slots)), jobs
 
     def _filled(self, plan: Plan, parts: Sequence[SummaryPart]) -> list[str]:
         texts = (self._setup.meter.clip(part.text or "", self._config.summary.max_tokens) for part in parts)
@@ -255,6 +257,12 @@ def new_plan(draft: Draft, tokens_before: int) -> Plan:
     memory = draft.memory
     previous = () if memory.summary is None else (memory.summary,)
     return Plan(tokens_before, memory.covered, memory.ledger, previous)
+
+
+def needs_smaller_prompts(draft: Draft, failed: Sequence[SummaryPart]) -> bool:
+    """Whether calls failed only for the length of their prompts, and those can still be halved."""
+    are_too_long = bool(failed) and all(part.overflow for part in failed)
+    return are_too_long and draft.memory.halvings < _MAX_HALVINGS
 
 
 def gains_little(draft: Draft, layout: Layout) -> bool:
