@@ -22,7 +22,9 @@ pytestmark = pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="These a
 def test_callback_from_a_pool_thread_wakes_the_sleeping_event_loop():
     hub = Hub()
     transport = SimpleNamespace(driver_type="amqp")
-    consumer = SimpleNamespace(hub=hub, connection=SimpleNamespace(transport=transport))
+    consumer = SimpleNamespace(
+        hub=hub, event_dispatcher=None, connection=SimpleNamespace(transport=transport)
+    )
     Workarounds(consumer).register_with_event_loop(consumer, hub)
     hub.call_later(9, lambda: None)  # Left alone, the loop sleeps until this is due.
     threading.Timer(0.1, hub.stop).start()  # It uses call_soon.

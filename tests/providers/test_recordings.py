@@ -182,7 +182,8 @@ def test_recorded_response_gives_its_text_calls_reasoning_and_usage_or_its_error
         reply = play(wire, exchange, on_text=shown.append)
         text, thought, calls, usage = SAYS[exchange["dialect"]](documents)
         message, spent = reply.message, reply.usage
-        assert message.text == text
+        # A refusal without words gives the provider's reason as its text.
+        assert message.text == (text or ("SAFETY" if finish_in(documents, calls) == "refusal" else ""))
         assert "".join(shown) == (text if is_stream(exchange["response"]) else "")
         assert "".join(block.text for block in message.reasoning).replace("\n", "") == thought.replace(
             "\n", ""
