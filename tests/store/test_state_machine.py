@@ -169,7 +169,10 @@ class StoreMachine(RuleBasedStateMachine):
 
     @action
     def expire(self):
-        self.store.wait(self.dice.choice([0, 29, 31]))
+        self.expire_after(self.dice.choice([0, 29, 31]))
+
+    def expire_after(self, seconds):
+        self.store.wait(seconds)
         before = self.world.state
         self.world.send(self.store.deployment.expire(30))
         for run_id in set(before.runs) - set(self.world.state.runs):
@@ -278,7 +281,9 @@ class StoreMachine(RuleBasedStateMachine):
                 )
                 said = Counter(self.steered[run_id])
                 assert heard == said if outcome.status == "completed" else heard <= said
-        for session in sessions:
+        if self.dice.random() < 0.5:  # Retention must leave as little as deletion does.
+            self.expire_after(31)
+        for session in sessions & {run["session"] for run in self.world.state.runs.values()}:
             if "parent" not in state.of(session, "session"):
                 client.session(ids.unescape(session)).delete()
         self.store.redis.delete(f"{NAMESPACE}:ended", f"{NAMESPACE}:outages")

@@ -68,6 +68,8 @@ class World:
         self.permits, self.budgets = {}, {}
         self.finished, self.started, self.approved = set(), set(), set()
         self.tokens = Counter()
+        self.tokens_at_commit = {}
+        """By step and fencing token, what the run had spent when that attempt last committed."""
         self.owed = Counter()
         """What steps ahead have spent between two runs, by session."""
         self.requests = defaultdict(list)
@@ -160,6 +162,7 @@ class World:
             else:
                 self.owed[step.run.session] += tokens
         accepted = self.send(op, keep=True)
+        self.tokens_at_commit[step.id, step.token] = self.tokens[step.run_id]
         if not holds:
             self.seen["stale commit"] += 1
             assert not accepted
@@ -187,7 +190,8 @@ class World:
         _, tokens, _, _ = budget = self.budgets[step.run_id]
         if step.configure(*budget):
             yield step.record(), 0, "go on"
-            assert self.tokens[step.run_id] < (tokens or 1e9)
+            # Summaries ahead may have spent more since.
+            assert self.tokens_at_commit[step.id, step.token] < (tokens or 1e9)
         if step.parts is not None:
             assert [part["n"] for part in step.parts] == list(range(step.parts[0]["of"]))
             step.remember(b'{"summary":"Earlier"}')
