@@ -1,5 +1,6 @@
 """The broker loses, repeats and piles up messages; clients race."""
 
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -47,6 +48,7 @@ def test_runs_finish_the_same_when_every_message_arrives_twice(make_lab):
     wait_until(lambda: lab.logs().count("'not needed:") >= 9 * len(runs))
 
 
+@pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="This is about Redis as the broker")
 def test_message_that_a_stopping_worker_put_back_is_run_by_the_next(make_lab, redis_server):
     lab = make_lab([PLAIN], "turns", lease=600)
     lab.script(call_the_prompt)
