@@ -11,7 +11,7 @@ from celeriac.errors import StateError
 from celeriac.events import Event
 from celeriac.messages import Message
 from celeriac.results import Approval, Overview, PendingCall, Result, RunInfo, Status
-from celeriac.store.connection import AsyncConnection
+from celeriac.store.async_connection import AsyncConnection
 from celeriac.store.deployment import DeploymentOps
 from celeriac.store.runs import RunOps, submit
 from celeriac.store.search import Search, find

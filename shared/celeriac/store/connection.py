@@ -1,6 +1,5 @@
-"""Runs store operations against Redis, blocking or on an event loop."""
+"""Runs store operations against Redis, blocking. `async_connection` builds on the same base."""
 
-import asyncio
 import contextlib
 import os
 import re
@@ -12,7 +11,6 @@ from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
 import redis
-import redis.asyncio
 from redis import exceptions
 
 from celeriac._support.redaction import redact
@@ -27,14 +25,14 @@ from celeriac.errors import (
 from celeriac.store.ids import unescape
 from celeriac.store.requirements import TOO_OLD
 from celeriac.store.scripts import Command, Op, T
-from celeriac.store.silence import PROBE, SILENT, is_silent
+from celeriac.store.silence import SILENT, is_silent
 from celeriac.store.urls import Address, parse
 
 _REFUSALS = {"input": InputError, "missing": NotFoundError, "state": StateError, "store": StoreError}
 _PASSING = ("READONLY", "LOADING", "BUSY", "MISCONF", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "read only")
 _MASTER_CHECK_SECONDS = 1.0
-_PATIENCE_SECONDS = 1.0
-_IDLE_SECONDS = 3.0
+PATIENCE_SECONDS = 1.0
+IDLE_SECONDS = 3.0
 _KEPT_IDLE = 2
 # How Redis 6.0 answers a script's ZADD GT, and its exclusive stream range.
 _SIGNS_OF_AGE = re.compile(r"Error running script.*(syntax error|Invalid stream ID)")
@@ -86,7 +84,7 @@ def server_time() -> Op[float]:
     return int(seconds) + int(microseconds) / 1e6
 
 
-def _blocks_for(command: Command) -> float | None:
+def blocks_for(command: Command) -> float | None:
     """The seconds for which a blocking read may rightly go unanswered. None for any other command."""
     if command[0] in (b"BLPOP", b"BRPOP"):
         return float(command[-1])
@@ -95,7 +93,7 @@ def _blocks_for(command: Command) -> float | None:
     return None
 
 
-class _Base:
+class BaseConnection:
     """Keeps its own stack of idle connections: redis-py's pool and client double the cost of a command."""
 
     def __init__(self, url: str, library: Any) -> None:
@@ -140,7 +138,7 @@ class _Base:
         """The spare connections that nothing has needed for a while."""
         unused = []
         with contextlib.suppress(IndexError):  # Another thread took the last.
-            while self._has_spares() and time.monotonic() - self._idle[0][1] >= _IDLE_SECONDS:
+            while self._has_spares() and time.monotonic() - self._idle[0][1] >= IDLE_SECONDS:
                 unused.append(self._idle.popleft()[0])
         return unused
 
@@ -179,7 +177,7 @@ def _is_passing(error: exceptions.RedisError) -> bool:
     return isinstance(error, passing) or any(word in str(error) for word in _PASSING)
 
 
-def _worth_repeating(error: exceptions.RedisError, reused: bool) -> bool:
+def worth_repeating(error: exceptions.RedisError, reused: bool) -> bool:
     """Whether an idle connection had gone stale. Every script is safe to send twice."""
     return reused and (isinstance(error, exceptions.ConnectionError) or _is_passing(error))
 
@@ -191,7 +189,7 @@ def _is_connected(connection: Any) -> bool:
         return connection._sock is not None
 
 
-class Connection(_Base):
+class Connection(BaseConnection):
     """Safe to share between threads, and to use after a fork.
 
     Args:
@@ -200,7 +198,7 @@ class Connection(_Base):
         patience: Seconds without a reply before a connection is suspected of having gone silent.
     """
 
-    def __init__(self, url: str, *, limit: int | None = None, patience: float = _PATIENCE_SECONDS) -> None:
+    def __init__(self, url: str, *, limit: int | None = None, patience: float = PATIENCE_SECONDS) -> None:
         super().__init__(url, redis)
         self._limit = limit
         self._patience = patience
@@ -234,7 +232,7 @@ class Connection(_Base):
 
     def _send(self, command: Command) -> Any:
         self._notice_fork()
-        if not self._limit or _blocks_for(command) is not None:
+        if not self._limit or blocks_for(command) is not None:
             return self._exchange(command)
         turns = self._turns
         turns.get()
@@ -264,7 +262,7 @@ class Connection(_Base):
                     elif isinstance(error, exceptions.TimeoutError):
                         connection.disconnect()  # Sentinel's would stay open, with a reply still to come.
                         self.close()  # The server may be gone, and each idle connection would wait as long.
-                    if not _worth_repeating(error, reused):
+                    if not worth_repeating(error, reused):
                         raise
                     connection.disconnect()
                 else:
@@ -282,7 +280,7 @@ class Connection(_Base):
                 threading.Thread(target=self._trim, name="redis-trim", daemon=True).start()
 
     def _expect_reply(self, connection: Any, command: Command) -> None:
-        if connection.can_read(self._patience + (_blocks_for(command) or 0)):
+        if connection.can_read(self._patience + (blocks_for(command) or 0)):
             return
         if is_silent(connection.can_read, self._pool.make_connection, self._patience):
             self.close()  # The idle ones took the same route.
@@ -291,7 +289,7 @@ class Connection(_Base):
     def _trim(self) -> None:
         try:
             while self._has_spares():
-                time.sleep(_IDLE_SECONDS)
+                time.sleep(IDLE_SECONDS)
                 for connection in self._take_unused():
                     connection.disconnect()
         finally:
@@ -307,102 +305,3 @@ class Connection(_Base):
     def close(self) -> None:
         while self._idle:
             self._take().disconnect()
-
-
-class AsyncConnection(_Base):
-    """Belongs to one event loop."""
-
-    def __init__(self, url: str) -> None:
-        super().__init__(url, redis.asyncio)
-
-    async def run(self, op: Op[T]) -> T:
-        try:
-            request = next(op)
-            while True:
-                try:
-                    reply = await (
-                        self._send(request) if isinstance(request, tuple) else asyncio.sleep(request)
-                    )
-                except exceptions.RedisError as error:
-                    request = op.throw(self._explain(error))
-                else:
-                    request = op.send(reply)
-        except StopIteration as end:
-            result: T = end.value
-            return result
-
-    async def _send(self, command: Command) -> Any:
-        connection = self._take()
-        try:
-            if self.address.sentinels and connection.is_connected:
-                await self._follow_master(connection)
-            while True:
-                reused = connection.is_connected
-                try:
-                    if not reused:
-                        await connection.connect()
-                    await connection.send_command(*command, check_health=False)
-                    watched = reused and self._networked
-                    reply = await (self._read(connection, command) if watched else connection.read_response())
-                except exceptions.RedisError as error:
-                    await connection.disconnect(nowait=True)
-                    if isinstance(error, exceptions.TimeoutError):
-                        await self.close()
-                    if not _worth_repeating(error, reused):
-                        raise
-                else:
-                    self._connected = True
-                    return reply
-        except asyncio.CancelledError:
-            await connection.disconnect(nowait=True)
-            raise
-        finally:
-            self._put_back(connection)
-            if self._has_spares() and (self._trimmer is None or self._trimmer.done()):
-                self._trimmer = asyncio.create_task(self._trim())
-
-    async def _read(self, connection: Any, command: Command) -> Any:
-        """The reply, unless the server answers a new connection and still not this one."""
-        reading = asyncio.create_task(connection.read_response())
-        try:
-            await asyncio.wait([reading], timeout=_PATIENCE_SECONDS + (_blocks_for(command) or 0))
-            if not reading.done() and await self._answers_anew():
-                await asyncio.wait([reading], timeout=_PATIENCE_SECONDS)
-                if not reading.done():
-                    await self.close()
-                    raise exceptions.ConnectionError(SILENT)
-            return await reading
-        finally:
-            if reading.cancel():
-                await asyncio.wait([reading])
-
-    async def _answers_anew(self) -> bool:
-        witness = self._pool.make_connection()
-        try:
-            await witness.connect()
-            await witness.send_command(*PROBE, check_health=False)
-            await witness.read_response()
-        except exceptions.RedisError:
-            return False
-        finally:
-            await witness.disconnect(nowait=True)
-        return True
-
-    async def _trim(self) -> None:
-        while self._has_spares():
-            await asyncio.sleep(_IDLE_SECONDS)
-            for connection in self._take_unused():
-                await connection.disconnect(nowait=True)
-
-    async def _follow_master(self, connection: Any) -> None:
-        if self._master_check_is_due():
-            with contextlib.suppress(exceptions.RedisError):
-                await self._pool.get_master_address()
-        if self._has_left(connection):
-            await connection.disconnect(nowait=True)
-
-    async def close(self) -> None:
-        if self._trimmer:
-            self._trimmer.cancel()
-        while self._idle:
-            await self._take().disconnect()
