@@ -54,7 +54,7 @@ def _capacity(results: Results, workloads: list[Workload]) -> str:
 
 def scaling(args: argparse.Namespace) -> None:
     machine = report.hardware()
-    wide, long = WORKLOADS["wide"], replace(WORKLOADS["long"], storage_target=None)
+    wide, long = WORKLOADS["wide"], replace(WORKLOADS["long"], weighed=False)
     by_jobs = [wide, replace(wide, jobs=wide.jobs * args.factor)]
     by_turns = [long, replace(long, turns=long.turns * args.factor)]
     with contextlib.ExitStack() as cleanup:

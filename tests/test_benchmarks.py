@@ -19,8 +19,10 @@ from benchmarks.compare.workloads import (
     expected_answer,
     fetch,
 )
+from tests.support import release
 
-TINY = Workload("tiny", jobs=2, turns=2, calls=3, storage_target=1_000_000)
+TINY = Workload("tiny", jobs=2, turns=2, calls=3, weighed=True)
+FOLLOWED = Workload("paced", jobs=3, turns=0, calls=0, delay=0.3, tokens=30, followed=True, concurrency=4)
 
 
 def test_celeriac_runs_a_workload_and_a_wrong_answer_is_refused(tmp_path):
@@ -33,6 +35,19 @@ def test_celeriac_runs_a_workload_and_a_wrong_answer_is_refused(tmp_path):
     assert used["tasks"] == TINY.steps == 18
     assert used["commands"] > used["round_trips"] > TINY.steps
     assert min(used["stored"], used["logged"]) > 12 * RECORD_CHARS
+
+
+@pytest.mark.parametrize("name", ["celeriac", "release"])
+def test_paced_replies_are_followed_on_both_versions(tmp_path, name):
+    if name == "release":
+        release.require()
+    with contextlib.ExitStack() as cleanup:
+        stack = Stack(cleanup, name, cleanup.enter_context(Child("model")).receive(), tmp_path)
+        sample = measure(stack, FOLLOWED, stream=True)
+
+    assert sample.seconds > FOLLOWED.delay
+    assert sample.used["tasks"] == FOLLOWED.jobs
+    assert sample.peak_memory > 10_000_000
 
 
 def ask(messages):
@@ -58,13 +73,10 @@ def test_model_gives_the_expected_answer_only_for_the_real_tool_outputs():
     assert "error" in ask(earlier)
 
 
-@pytest.mark.parametrize(
-    ("seconds", "row"),
-    [(2, "2.00 times as fast | 1.5 times | met"), (4, "1.00 times as fast | 1.5 times | **missed**")],
-)
-def test_target_is_judged_by_medians_against_the_best_durable_peer(seconds, row):
+def test_ratios_are_of_medians_against_the_release_and_the_best_durable_peer():
     times = {
-        "celeriac": [0.1, seconds, 50],
+        "celeriac": [0.1, 2, 50],
+        "release": [3, 3, 1],
         "langgraph": [1, 6, 6],
         "dbos": [4, 4, 90],
         "openai-agents": [1, 1, 1],
@@ -72,7 +84,10 @@ def test_target_is_judged_by_medians_against_the_best_durable_peer(seconds, row)
     results = {
         (name, WORKLOADS["short"]): [Sample(each, Counter()) for each in times[name]] for name in times
     }
-    assert f"| dbos | {row} |" in "".join(report.comparison(results))
+    text = "".join(report.comparison(results))
+    assert "| release | 1.50 |" in text
+    assert "| dbos | 2.00 |" in text
+    assert "| langgraph | 3.00 |" not in text
 
 
 def test_client_loads_neither_flower_nor_a_provider():

@@ -5,15 +5,17 @@ The durable peers use the PostgreSQL server at BENCH_POSTGRES_URL, by default th
 
 import argparse
 import contextlib
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.compare import profiling, report, rivals
-from benchmarks.compare.measure import System, run_rounds
+from benchmarks.compare.measure import Results, System, run_rounds
 from benchmarks.compare.options import base_parser, positive, run_command
 from benchmarks.compare.processes import Child
-from benchmarks.compare.stack import VARIANTS, Stack
+from benchmarks.compare.stack import RELEASE, VARIANTS, Stack
 from benchmarks.compare.workloads import WORKLOADS, BenchmarkError
+from tests.support import release
 
 _PEER_PACKAGES = (
     "langchain",
@@ -32,6 +34,7 @@ def _parser() -> argparse.ArgumentParser:
         parser.add_argument(
             option, nargs="+", choices=names, default=names, metavar="NAME", help="any of these"
         )
+    parser.add_argument("--jobs", type=positive, help="the most jobs in a workload, for a quicker run")
     parser.add_argument("--processes", type=positive, default=1, help="processes that run each system's jobs")
     parser.add_argument(
         "--profile",
@@ -64,6 +67,8 @@ def _conditions(
             f"celeriac {version('celeriac')}, celery {version('celery')}, with a subscriber to its events"
         )
         lines.append(f"{server}, appendfsync {syncs}")
+    if RELEASE in args.systems:
+        lines.append(f"The release is commit {release.COMMIT}, worker and client, on today's dependencies")
     if set(args.systems) - set(VARIANTS):
         pinned = rivals.pinned_versions()
         lines.append(
@@ -89,10 +94,14 @@ def compare(args: argparse.Namespace) -> None:
     machine = report.hardware()
     names = list(dict.fromkeys(args.systems))
     workloads = [WORKLOADS[name] for name in dict.fromkeys(args.workloads)]
+    if args.jobs:
+        workloads = [replace(each, jobs=min(each.jobs, args.jobs)) for each in workloads]
     if args.profile:
         profiling.find_py_spy()
         if not set(names) & set(VARIANTS):
             raise BenchmarkError("--profile records Celeriac's worker, so --systems must include celeriac")
+        if len({each.concurrency for each in workloads}) > 1:
+            raise BenchmarkError("--profile records one worker, and the Stream workloads have their own")
     if set(names) & set(rivals.PEERS):
         rivals.install()
     with contextlib.ExitStack() as cleanup:
@@ -106,7 +115,11 @@ def compare(args: argparse.Namespace) -> None:
             for name in names
         ]
         stacks = [system for system in systems if isinstance(system, Stack)]
-        results = run_rounds(systems, workloads, args.rounds, args.stream)
+        results: Results = {}
+        for workload in workloads:
+            # A peer runs its jobs in the caller's process, so it has no follower.
+            if entrants := stacks if workload.followed else systems:
+                results |= run_rounds(entrants, [workload], args.rounds, args.stream)
         report.show(*report.comparison(results), _conditions(args, machine, stacks, postgres))
         if args.profile:
             report.show(profiling.profile(stacks[0], workloads, args.stream, args.profile))

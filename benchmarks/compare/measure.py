@@ -8,13 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from benchmarks.compare.processes import watch_memory
 from benchmarks.compare.workloads import BenchmarkError, Workload, expected_answer
 
 
 class System(Protocol):
     name: str
 
-    def run(self, prompts: list[str]) -> list[str]:
+    def prepare(self, workload: Workload) -> list[int]:
+        """Get ready for a workload, and return the ids of the processes that will run its jobs."""
+
+    def run(self, prompts: list[str], follow: bool) -> list[str]:
         """Run all the jobs at once, and return their answers in order. Only this is timed."""
 
     def settle(self, steps: int) -> None:
@@ -32,6 +36,8 @@ class Sample:
     seconds: float
     used: Counter[str]
     """How much each counter grew."""
+    peak_memory: int = 0
+    """Resident bytes of the processes that ran the jobs."""
 
 
 Results = dict[tuple[str, Workload], list[Sample]]
@@ -39,19 +45,21 @@ Results = dict[tuple[str, Workload], list[Sample]]
 
 def measure(system: System, workload: Workload, stream: bool) -> Sample:
     prompts = workload.prompts(stream)
-    storage = system.storage if workload.storage_target else dict
+    storage = system.storage if workload.weighed else dict
+    pids = system.prepare(workload)
     # Counters are read last before and first after, so that they leave out the cost of measuring storage.
     before = storage() | system.counters()
-    started = time.perf_counter()
-    answers = system.run(prompts)
-    seconds = time.perf_counter() - started
+    with watch_memory(pids) as sizes:
+        started = time.perf_counter()
+        answers = system.run(prompts, workload.followed and stream)
+        seconds = time.perf_counter() - started
     for prompt, answer in zip(prompts, answers, strict=True):
         if answer != expected_answer(prompt):
             raise BenchmarkError(f"{system.name} gave a wrong answer to {prompt}: {answer!r}")
     system.settle(workload.steps)
     used = Counter(system.counters() | storage())
     used.subtract(before)
-    return Sample(seconds, used)
+    return Sample(seconds, used, max(sizes, default=0))
 
 
 def run_rounds(

@@ -9,15 +9,39 @@ import re
 import sys
 import threading
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import orjson
 
-from benchmarks.compare.workloads import RECORD_CHARS, digest, record_key
+from benchmarks.compare.workloads import RECORD_CHARS, answer_tokens, digest, record_key
 
 Json = dict[str, Any]
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 _ANSWER_PIECE = 16
+_TICK_SECONDS = 0.02
+_CHUNKED = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
+
+
+@dataclass(slots=True)
+class Paced:
+    """A reply whose tokens are sent one by one, each as an event in a chunk of its own."""
+
+    opening: bytes
+    event: bytes
+    """A template, which takes a token and its padding."""
+    tokens: list[bytes]
+    closing: bytes
+    started: float = 0
+    interval: float = 0
+    sent: int = 0
+
+    def due(self, now: float) -> bytes:
+        """What is to be sent by now. A model that has fallen behind catches up."""
+        count = int((now - self.started) / self.interval)
+        tokens, self.sent = self.tokens[self.sent : count], count
+        events = b"".join([self.event % (token, token[::-1]) for token in tokens])
+        return events + self.closing if count >= len(self.tokens) else events
 
 
 def _require(condition: object, problem: str) -> None:
@@ -49,6 +73,8 @@ def _next_message(request: Json) -> tuple[Json, Json]:
         _require(len(calls) == len(results) == job["calls"], "a call has no result")
         records += [_text(results[call["id"]]) for call in calls]
     _require(set(map(len, records)) <= {RECORD_CHARS}, "a tool result is not a whole record")
+    if turn == job["turns"] and "tokens" in job:
+        return job, {"role": "assistant", "content": "".join(answer_tokens(job["id"], job["tokens"]))}
     if turn == job["turns"]:
         return job, {"role": "assistant", "content": digest(records)}
     keys = [record_key(job["id"], turn, call) for call in range(job["calls"])]
@@ -77,8 +103,31 @@ def _http(status: bytes, kind: bytes, body: bytes) -> bytes:
     )
 
 
-def respond(body: bytes | bytearray) -> tuple[bytes, float]:
-    """The HTTP response to a request's body, and the seconds to hold it back."""
+def _chunk(data: bytes) -> bytes:
+    return b"%x\r\ndata: %b\n\n\r\n" % (len(data) + 8, data)
+
+
+def _paced(head: Json, text: str, count: int, usage: Json) -> Paced:
+    """With the fields that OpenAI's events have."""
+    head = {**head, "service_tier": "default", "system_fingerprint": "fp_0123456789"}
+
+    def event(delta: Json, finish: str | None = None, padding: str = "") -> bytes:
+        choice = {"index": 0, "delta": delta, "logprobs": None, "finish_reason": finish}
+        return _chunk(orjson.dumps({**head, "choices": [choice], "usage": None, "obfuscation": padding}))
+
+    data, width = text.encode(), len(text) // count
+    blank = "?" * width
+    counts = _chunk(orjson.dumps({**head, "choices": [], "usage": usage}))
+    return Paced(
+        _CHUNKED + event({"role": "assistant", "content": "", "refusal": None}),
+        event({"content": blank}, padding=blank).replace(blank.encode(), b"%b"),
+        [data[at : at + width] for at in range(0, len(data), width)],
+        event({}, "stop") + counts + _chunk(b"[DONE]") + b"0\r\n\r\n",
+    )
+
+
+def respond(body: bytes | bytearray) -> tuple[bytes | Paced, float]:
+    """The HTTP response to a request's body, and the seconds to hold it back or to spread it over."""
     try:
         request = orjson.loads(body)
         job, message = _next_message(request)
@@ -94,15 +143,44 @@ def respond(body: bytes | bytearray) -> tuple[bytes, float]:
         choice = {"index": 0, "message": message, "finish_reason": finish}
         reply = {**head, "object": "chat.completion", "choices": [choice], "usage": usage}
         return _http(b"200 OK", b"application/json", orjson.dumps(reply)), job["delay"]
+    head["object"] = "chat.completion.chunk"
+    if "tokens" in job and message["content"]:
+        return _paced(head, message["content"], job["tokens"], usage), job["delay"]
     choices = [{"index": 0, "delta": delta, "finish_reason": None} for delta in _deltas(message)]
     choices.append({"index": 0, "delta": {}, "finish_reason": finish})
-    head["object"] = "chat.completion.chunk"
     chunks = [*({**head, "choices": [choice]} for choice in choices), {**head, "choices": [], "usage": usage}]
     events = b"".join(b"data: %b\n\n" % data for data in (*map(orjson.dumps, chunks), b"[DONE]"))
     return _http(b"200 OK", b"text/event-stream", events), job["delay"]
 
 
+class _Pacer:
+    """Sends the tokens of all replies from one timer, since a timer for each token costs too much."""
+
+    def __init__(self) -> None:
+        self._replies: dict[asyncio.Transport, Paced] = {}
+
+    def start(self, transport: asyncio.Transport, reply: Paced, seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        reply.started, reply.interval = loop.time(), seconds / len(reply.tokens)
+        transport.write(reply.opening)
+        if not self._replies:
+            loop.call_later(_TICK_SECONDS, self._tick, loop)
+        self._replies[transport] = reply
+
+    def _tick(self, loop: asyncio.AbstractEventLoop) -> None:
+        now = loop.time()
+        for transport, reply in list(self._replies.items()):
+            if not transport.is_closing():
+                transport.write(reply.due(now))
+            if transport.is_closing() or reply.sent >= len(reply.tokens):
+                del self._replies[transport]
+        if self._replies:
+            loop.call_at(now + _TICK_SECONDS, self._tick, loop)
+
+
 class _Connection(asyncio.Protocol):
+    _pacer = _Pacer()
+
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
         self._buffer = bytearray()
@@ -120,7 +198,9 @@ class _Connection(asyncio.Protocol):
             return
         response, delay = respond(self._buffer)
         self._buffer, self._length = bytearray(), None
-        if delay:
+        if isinstance(response, Paced):
+            self._pacer.start(self._transport, response, delay)
+        elif delay:
             asyncio.get_running_loop().call_later(delay, self._transport.write, response)
         else:
             self._transport.write(response)

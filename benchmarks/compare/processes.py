@@ -4,7 +4,8 @@ import contextlib
 import json
 import subprocess
 import sys
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,3 +66,24 @@ def family(pid: int) -> list[psutil.Process]:
 def cpu_seconds(pid: int) -> float:
     """User and system time of a process and its living descendants."""
     return sum(sum(process.cpu_times()[:2]) for process in family(pid))
+
+
+@contextlib.contextmanager
+def watch_memory(pids: Sequence[int]) -> Iterator[list[int]]:
+    """Fills a list with the resident bytes of these processes and their descendants, ten times a second."""
+    processes = [process for pid in pids for process in family(pid)]
+    sizes: list[int] = []
+    done = threading.Event()
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            while not (sizes and done.wait(0.1)):
+                sizes.append(sum(process.memory_info().rss for process in processes))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield sizes
+    finally:
+        done.set()
+        watcher.join()

@@ -29,7 +29,7 @@ def find_py_spy() -> str:
 def profile(stack: Stack, workloads: Sequence[Workload], stream: bool, file: Path) -> str:
     """Repeat each workload for a few seconds, and sample the thread that holds the first worker's GIL."""
     kind = _FORMATS.get(file.suffix, "raw")
-    worker = family(stack.supervisor_pid)[1]
+    worker = family(stack.prepare(workloads[0])[0])[1]
     command = [find_py_spy(), "record", "--pid", str(worker.pid), "--output", file, "--format", kind]
     command += ["--gil", "--nonblocking", "--function", "--rate", "250"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as spy:

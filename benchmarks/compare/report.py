@@ -3,13 +3,14 @@
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import psutil
 
 from benchmarks.compare.measure import Results, Sample, median_seconds, median_used
 from benchmarks.compare.rivals import DURABLE
+from benchmarks.compare.stack import RELEASE
 from benchmarks.compare.workloads import Workload
 
 HEADLINE = "celeriac"
@@ -56,9 +57,15 @@ def spread(samples: Sequence[Sample]) -> str:
     return f"{median_seconds(samples):.2f} ({min(seconds):.2f} to {max(seconds):.2f})"
 
 
+def _cpu(samples: Sequence[Sample], counter: str, workload: Workload) -> str:
+    if counter not in samples[0].used:
+        return ""
+    return f"{1000 * median_used(samples, counter) / workload.steps:.2f}"
+
+
 def costs(samples: Sequence[Sample], workload: Workload) -> list[str]:
     """The cells under `COST_COLUMNS`."""
-    cpu = [f"{1000 * median_used(samples, name) / workload.steps:.2f}" for name in _CPU]
+    cpu = [_cpu(samples, name, workload) for name in _CPU]
     return cpu + [f"{median_used(samples, name) / workload.steps:.1f}" for name in _COUNTS]
 
 
@@ -67,38 +74,53 @@ def comparison(results: Results) -> list[str]:
     systems = list(dict.fromkeys(system for system, _ in results))
     workloads = list(dict.fromkeys(workload for _, workload in results))
     header = ["System", *(workload.label for workload in workloads)]
-    times = [[system, *(spread(results[system, each]) for each in workloads)] for system in systems]
-    cpu = [
-        [
-            name,
-            *(f"{1000 * median_used(results[name, each], 'worker') / each.steps:.2f}" for each in workloads),
-        ]
-        for name in systems
-    ]
+
+    def grid(cell: Callable[[Sequence[Sample], Workload], str]) -> str:
+        def row(name: str) -> list[str]:
+            return [cell(results[name, each], each) if (name, each) in results else "" for each in workloads]
+
+        return table(header, ([name, *row(name)] for name in systems))
+
     storage = [
         [system, workload.label, *(_megabytes(median_used(samples, name)) for name in ("stored", "logged"))]
         for (system, workload), samples in results.items()
-        if "stored" in samples[0].used
+        if "stored" in samples[0].used and not workload.tokens
     ]
     steps = [
-        [system, workload.name.title(), *costs(samples, workload)]
+        [system, workload.name.capitalize(), *costs(samples, workload)]
         for (system, workload), samples in results.items()
         if "redis" in samples[0].used
     ]
     return [
         section(
             "Seconds",
-            table(header, times),
+            grid(lambda samples, _: spread(samples)),
             "Median (least to most). A workload is jobs × tool turns × calls, and the model's delay.",
         ),
-        section("Targets", table(["Workload", "Against", "Measured", "Target", ""], _targets(results))),
+        section(
+            "How many times as fast Celeriac is",
+            table(["Workload", "Against", "Ratio"], _ratios(results)),
+            "The ratio of the medians, against the release and against the fastest durable peer.",
+        ),
+        section(
+            "Streamed replies",
+            table(
+                ["System", "Workload", "Worker CPU, ms", "Redis CPU, ms", "Peak memory", "Bytes kept"],
+                _streams(results),
+            ),
+            "CPU is for one reply, and bytes are what one finished job keeps in its store. Memory is the "
+            "resident size of the worker and its supervisor, in the worst round.",
+        ),
         section(
             "Storage growth",
             table(["System", "Workload", "Stored", "Written to the log"], storage),
             "Stored is the memory of Redis's keys, or PostgreSQL's tables and indexes. The log is the "
             "append-only file, or the whole server's WAL.",
         ),
-        section("CPU per step in the processes that run the jobs, ms", table(header, cpu)),
+        section(
+            "CPU per step in the processes that run the jobs, ms",
+            grid(lambda samples, workload: _cpu(samples, "worker", workload)),
+        ),
         section("Celeriac per step", table(["System", "Workload", *COST_COLUMNS], steps), COST_NOTE),
         section(
             "Redis commands per step",
@@ -113,22 +135,23 @@ def _megabytes(count: float) -> str:
     return f"{count / 1e6:.2f} MB" if count >= 0 else "unknown"
 
 
-def _targets(results: Results) -> Iterable[list[str]]:
+def _ratios(results: Results) -> Iterable[list[str]]:
     for (system, workload), samples in results.items():
         if system != HEADLINE:
             continue
-        peers = {
-            name: median_seconds(results[name, workload]) for name in DURABLE if (name, workload) in results
-        }
-        if peers and workload.target:
-            best = min(peers, key=peers.__getitem__)
-            ratio = peers[best] / median_seconds(samples)
-            speeds = [f"{ratio:.2f} times as fast", f"{workload.target:g} times"]
-            yield [workload.label, best, *speeds, verdict(ratio >= workload.target)]
-        if limit := workload.storage_target:
-            stored = median_used(samples, "stored")
-            sizes = [_megabytes(stored), f"under {limit / 1e6:g} MB"]
-            yield [workload.label, "storage", *sizes, verdict(stored < limit)]
+        for group in ([RELEASE], DURABLE):
+            if ran := [(median_seconds(results[n, workload]), n) for n in group if (n, workload) in results]:
+                seconds, name = min(ran)
+                yield [workload.label, name, f"{seconds / median_seconds(samples):.2f}"]
+
+
+def _streams(results: Results) -> Iterable[list[str]]:
+    for (system, workload), samples in results.items():
+        if workload.tokens:
+            cpu = [_cpu(samples, name, workload) for name in ("worker", "redis")]
+            peak = max(sample.peak_memory for sample in samples)
+            kept = f"{median_used(samples, 'stored') / workload.jobs:,.0f}"
+            yield [system, workload.label, *cpu, f"{peak / 1e6:.0f} MB", kept]
 
 
 def _commands(results: Results) -> str:
@@ -146,4 +169,4 @@ def _commands(results: Results) -> str:
         cells = zip(per_step(counter), per_step(f"usec:{command}"), strict=True)
         if max(per_step(counter)) >= 0.1:
             rows.append([command.upper(), *(f"{calls:.1f} ({usec:.0f})" for calls, usec in cells)])
-    return table(["Command", *(workload.name.title() for workload in columns)], rows)
+    return table(["Command", *(workload.name.capitalize() for workload in columns)], rows)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.compare.processes import REPOSITORY, Child, cpu_seconds
-from benchmarks.compare.workloads import BenchmarkError
+from benchmarks.compare.workloads import BenchmarkError, Workload
 
 DURABLE = ("langgraph", "langgraph-delta", "dbos")
 PEERS = (*DURABLE, "openai-agents")
@@ -105,7 +105,10 @@ class Peer:
             child.receive()
             self._children.append(child)
 
-    def run(self, prompts: list[str]) -> list[str]:
+    def prepare(self, workload: Workload) -> list[int]:
+        return [child.process.pid for child in self._children]
+
+    def run(self, prompts: list[str], follow: bool) -> list[str]:
         count, answers = len(self._children), [""] * len(prompts)
         for number, child in enumerate(self._children):
             child.send(prompts[number::count])

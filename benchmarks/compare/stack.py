@@ -1,6 +1,5 @@
-"""Celeriac as it ships: a Redis of its own, the worker supervisor, an event subscriber and a client."""
+"""Celeriac, today's or the release's: a Redis of its own, a worker, an event subscriber and a client."""
 
-import asyncio
 import contextlib
 import tempfile
 import time
@@ -9,16 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.compare.processes import Child, cpu_seconds
-from benchmarks.compare.workloads import INSTRUCTIONS, MODEL, PARALLEL_TOOLS, STEP_LIMIT, BenchmarkError
-from celeriac import AsyncClient
+from benchmarks.compare.workloads import (
+    INSTRUCTIONS,
+    MODEL,
+    PARALLEL_TOOLS,
+    STEP_LIMIT,
+    BenchmarkError,
+    Workload,
+)
 from celeriac.settings import Settings
+from tests.support import release
 from tests.support.deployment import Deployment
 from tests.support.servers import RedisServer
 
+RELEASE = "release"
 # The name of each variant, and its `appendfsync`.
-VARIANTS = {"celeriac": "always", "celeriac-everysec": "everysec"}
+VARIANTS = {"celeriac": "always", "celeriac-everysec": "everysec", RELEASE: "always"}
 AGENT_ID = "bench"
-_RUN_SECONDS = 1800
 _EVENT_SECONDS = 60
 
 
@@ -62,27 +68,39 @@ class Stack:
         server, deployment = cleanup.enter_context(deploy(data_dir, model_url, stream=stream, fsync=fsync))
         self._redis = cleanup.enter_context(server.connect())
         self._subscriber = cleanup.enter_context(Child("subscriber", env=deployment.env))
-        self.supervisor_pid = deployment.start_worker(processes=processes).process.pid
-        while sum(worker.consuming for worker in deployment.client.overview().workers) < processes:
-            deployment.wait_for_workers()
-            time.sleep(0.05)
+        self._deployment, self._processes = deployment, processes
+        try:
+            env = release.environment(deployment.env) if name == RELEASE else deployment.env
+        except release.NoHistoryError as error:
+            raise BenchmarkError(f"{error}. Leave it out with --systems") from None
+        self._start_worker(None)
         self._tasks_seen = self._subscriber.ask(None)
-        self._runner = cleanup.enter_context(asyncio.Runner())
-        self._client = AsyncClient(server.url, namespace=deployment.namespace)
-        cleanup.callback(lambda: self._runner.run(self._client.close()))
+        self._client = cleanup.enter_context(Child("client", AGENT_ID, env=env))
+        self._client.receive()
         self._client_seconds = 0.0
 
-    def run(self, prompts: list[str]) -> list[str]:
-        async def job(prompt: str) -> str:
-            result = await (await self._client.submit(AGENT_ID, prompt)).result(_RUN_SECONDS)
-            return result.error or result.content
+    def _start_worker(self, concurrency: int | None) -> None:
+        deployment, processes = self._deployment, self._processes
+        worker = deployment.start_worker(
+            processes=processes, concurrency=concurrency, released=self.name == RELEASE
+        )
+        self._supervisor, self._concurrency = worker.process, concurrency
+        while (
+            sum(each.consuming and worker.name in each.name for each in deployment.client.overview().workers)
+            < processes
+        ):
+            deployment.wait_for_workers()
+            time.sleep(0.05)
 
-        async def jobs() -> list[str]:
-            return await asyncio.gather(*map(job, prompts))
+    def prepare(self, workload: Workload) -> list[int]:
+        if workload.concurrency != self._concurrency:
+            self._supervisor.terminate()
+            self._supervisor.wait()
+            self._start_worker(workload.concurrency)
+        return [self._supervisor.pid]
 
-        started = time.process_time()
-        answers = self._runner.run(jobs())
-        self._client_seconds += time.process_time() - started
+    def run(self, prompts: list[str], follow: bool) -> list[str]:
+        answers, self._client_seconds = self._client.ask([prompts, follow])
         return answers
 
     def settle(self, steps: int) -> None:
@@ -96,7 +114,7 @@ class Stack:
     def counters(self) -> dict[str, float]:
         info = self._redis.info("all")
         counters = {
-            "worker": cpu_seconds(self.supervisor_pid),
+            "worker": cpu_seconds(self._supervisor.pid),
             "redis": info["used_cpu_user"] + info["used_cpu_sys"],
             "client": self._client_seconds,
             "subscriber": cpu_seconds(self._subscriber.process.pid),
