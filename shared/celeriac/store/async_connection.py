@@ -2,8 +2,12 @@
 
 import asyncio
 import contextlib
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import hiredis
 import redis.asyncio
 from redis import exceptions
 
@@ -15,14 +19,42 @@ from celeriac.store.connection import (
     worth_repeating,
 )
 from celeriac.store.scripts import Command, Op, T
+from celeriac.store.shared_reads import SharedReads
 from celeriac.store.silence import PROBE, SILENT
+
+_MOST_SENDERS = 4
+_BATCH_COMMANDS = 100
+_BATCH_BYTES = 2**20
+# redis.asyncio packs in Python, which takes milliseconds for a read of a thousand streams.
+_pack: Callable[[Any], bytes] = hiredis.pack_command
+
+
+@dataclass(slots=True)
+class _Request:
+    command: Command
+    reply: asyncio.Future[Any]
+
+    def settle(self, outcome: Any) -> None:
+        if self.reply.done():
+            return
+        if isinstance(outcome, Exception):
+            self.reply.set_exception(outcome)
+        else:
+            self.reply.set_result(outcome)
 
 
 class AsyncConnection(BaseConnection):
-    """Belongs to one event loop."""
+    """Belongs to one event loop. However many tasks use it, it has at most eight connections at work.
+
+    Commands that are ready together go out as one pipeline, and blocking stream reads are shared.
+    """
 
     def __init__(self, url: str) -> None:
         super().__init__(url, redis.asyncio)
+        self._queue: deque[_Request] = deque()
+        self._senders: dict[asyncio.Task[None], deque[_Request]] = {}
+        """Each with its requests that have no reply yet."""
+        self._reads = SharedReads(self._send_alone)
 
     async def run(self, op: Op[T]) -> T:
         try:
@@ -41,27 +73,59 @@ class AsyncConnection(BaseConnection):
             return result
 
     async def _send(self, command: Command) -> Any:
+        if command[0] == b"XREAD" and (seconds := blocks_for(command)) is not None:
+            return await self._reads.read(command, seconds)
+        request = _Request(command, asyncio.get_running_loop().create_future())
+        self._queue.append(request)
+        if len(self._queue) == 1:  # Otherwise a sender is on its way, or all are busy.
+            self._add_sender()
+        return await request.reply
+
+    async def _send_alone(self, command: Command) -> Any:
+        request = _Request(command, asyncio.get_running_loop().create_future())
+        await self._exchange(deque([request]))
+        return request.reply.result()
+
+    def _add_sender(self) -> None:
+        if self._queue and len(self._senders) < _MOST_SENDERS:
+            batch: deque[_Request] = deque()
+            task = asyncio.create_task(self._send_batch(batch))
+            self._senders[task] = batch
+            task.add_done_callback(self._retire)
+
+    def _retire(self, sender: asyncio.Task[None]) -> None:
+        for request in self._senders.pop(sender):
+            request.reply.cancel()
+        while self._queue and self._queue[0].reply.done():
+            self._queue.popleft()
+        self._add_sender()
+
+    async def _send_batch(self, batch: deque[_Request]) -> None:
+        # A stand-in looks at each command as it is sent.
+        most, size = _BATCH_COMMANDS if self._networked else 1, 0
+        while self._queue and len(batch) < most and size < _BATCH_BYTES:
+            request = self._queue.popleft()
+            if not request.reply.done():
+                batch.append(request)
+                size += sum(len(part) for part in request.command if not isinstance(part, int))
+        self._add_sender()
+        if batch:
+            await self._exchange(batch)
+
+    async def _exchange(self, batch: deque[_Request]) -> None:
+        """Settle each request, with its reply or with an error."""
         connection = self._take()
         try:
-            if self.address.sentinels and connection.is_connected:
-                await self._follow_master(connection)
-            while True:
-                reused = connection.is_connected
-                try:
-                    if not reused:
-                        await connection.connect()
-                    await connection.send_command(*command, check_health=False)
-                    watched = reused and self._networked
-                    reply = await (self._read(connection, command) if watched else connection.read_response())
-                except exceptions.RedisError as error:
-                    await connection.disconnect(nowait=True)
-                    if isinstance(error, exceptions.TimeoutError):
-                        await self.close()
-                    if not worth_repeating(error, reused):
-                        raise
-                else:
-                    self._connected = True
-                    return reply
+            await self._converse(connection, batch)
+        except Exception as error:
+            if isinstance(error, exceptions.TimeoutError):
+                # The server may be gone, and each idle connection and each batch in turn would wait as long.
+                batch += self._queue
+                self._queue.clear()
+                await self._drop_idle()
+            await connection.disconnect(nowait=True)
+            while batch:
+                batch.popleft().settle(error)
         except asyncio.CancelledError:
             await connection.disconnect(nowait=True)
             raise
@@ -70,17 +134,58 @@ class AsyncConnection(BaseConnection):
             if self._has_spares() and (self._trimmer is None or self._trimmer.done()):
                 self._trimmer = asyncio.create_task(self._trim())
 
-    async def _read(self, connection: Any, command: Command) -> Any:
-        """The reply, unless the server answers a new connection and still not this one."""
-        reading = asyncio.create_task(connection.read_response())
+    async def _converse(self, connection: Any, batch: deque[_Request]) -> None:
+        if self.address.sentinels and connection.is_connected:
+            await self._follow_master(connection)
+        while batch:
+            reused = connection.is_connected
+            try:
+                if not reused:
+                    await connection.connect()
+                if self._networked:
+                    packed = b"".join([_pack(request.command) for request in batch])
+                    await connection.send_packed_command(packed, check_health=False)
+                    await self._watch(connection, batch, reused)
+                else:
+                    await connection.send_command(*batch[0].command, check_health=False)
+                    await self._read(connection, batch, reused)
+            except exceptions.RedisError as error:
+                if not worth_repeating(error, reused):
+                    raise
+                await connection.disconnect(nowait=True)
+
+    async def _read(self, connection: Any, batch: deque[_Request], reused: bool) -> None:
+        is_unfit = False
+        while batch:
+            try:
+                outcome = await connection.read_response()
+                self._connected = True
+            except exceptions.ResponseError as error:
+                if worth_repeating(error, reused):
+                    raise
+                is_unfit = is_unfit or worth_repeating(error, reused=True)
+                outcome = error
+            batch.popleft().settle(outcome)
+        if is_unfit:
+            await connection.disconnect(nowait=True)
+
+    async def _watch(self, connection: Any, batch: deque[_Request], reused: bool) -> None:
+        """Read the replies, unless the server answers a new connection and still not this one."""
+        patience = PATIENCE_SECONDS + (blocks_for(batch[0].command) or 0)
+        reading = asyncio.create_task(self._read(connection, batch, reused))
         try:
-            await asyncio.wait([reading], timeout=PATIENCE_SECONDS + (blocks_for(command) or 0))
-            if not reading.done() and await self._answers_anew():
+            while reused and not reading.done():
+                unanswered = len(batch)
+                await asyncio.wait([reading], timeout=patience)
+                if reading.done() or len(batch) < unanswered:
+                    continue
+                if not await self._answers_anew():
+                    break
                 await asyncio.wait([reading], timeout=PATIENCE_SECONDS)
-                if not reading.done():
-                    await self.close()
+                if not reading.done() and len(batch) == unanswered:
+                    await self._drop_idle()
                     raise exceptions.ConnectionError(SILENT)
-            return await reading
+            await reading
         finally:
             if reading.cancel():
                 await asyncio.wait([reading])
@@ -110,7 +215,20 @@ class AsyncConnection(BaseConnection):
         if self._has_left(connection):
             await connection.disconnect(nowait=True)
 
+    async def _drop_idle(self) -> None:
+        while self._idle:
+            await self._take().disconnect(nowait=True)
+
     async def close(self) -> None:
+        """End all that nobody waits for. A call that is still going on connects again."""
+        await self._reads.close()
+        abandoned = [
+            sender for sender, batch in self._senders.items() if all(each.reply.done() for each in batch)
+        ]
+        for sender in abandoned:
+            sender.cancel()
+        if abandoned:
+            await asyncio.wait(abandoned)
         if self._trimmer:
             self._trimmer.cancel()
         while self._idle:

@@ -31,3 +31,9 @@ def result_seq(execution_id: str) -> int | None:
 
 def run_of(step_id: str) -> str:
     return step_id.partition("-")[0]
+
+
+def stream_order(entry_id: bytes) -> tuple[int, int]:
+    """Sorts the ids of a stream's entries."""
+    milliseconds, _, sequence = entry_id.partition(b"-")
+    return int(milliseconds), int(sequence)

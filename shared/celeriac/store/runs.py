@@ -138,7 +138,8 @@ class RunOps:
 
     def _wait(self, session_id: str, stream: str, cursor: str, seconds: float) -> Op[None]:
         key = f"{self.namespace}:{{{ids.escape(session_id)}}}:{stream}"
-        yield (b"XREAD", b"COUNT", 1, b"BLOCK", max(1, int(seconds * 1000)), b"STREAMS", key, cursor)
+        wait = max(1, int(seconds * 1000))
+        yield (b"XREAD", b"COUNT", 1, b"BLOCK", wait, b"STREAMS", key.encode(), cursor.encode())
 
     def _calls(self, state: StepState, kind: Callable[[str, str, str, dict[str, Any]], T]) -> Op[list[T]]:
         found = []
