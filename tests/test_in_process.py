@@ -19,7 +19,6 @@ from celeriac import Agent, AsyncClient, Client, ConfigError, StoreError, ToolCo
 from celeriac.store.deployment import DeploymentOps
 from celeriac.testing import Call, Failure, ScriptedModel, in_process
 from celeriac_tasks import in_process as driver
-from tests.support.deployment import REPOSITORY
 from tests.support.servers import wait_until
 
 WAIT = 30
@@ -108,13 +107,6 @@ with ScriptedModel(["Hi."], context_window=9000) as model:
 print(sorted({"celery", "kombu", "genai_prices"} & sys.modules.keys()))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "Hi. []\n[]\n"
-
-
-def test_the_manuals_example_passes(monkeypatch):
-    manual = (REPOSITORY / "docs/testing.md").read_text()
-    names = {"__name__": __name__}
-    exec(manual.partition("```python")[2].partition("```")[0], names)
-    names["test_clerk_looks_up_the_stock"](monkeypatch)
 
 
 def test_calls_wait_for_approval(model):

@@ -4,7 +4,8 @@ import json
 import re
 
 from celeriac.testing import ScriptedModel
-from tests.cli.test_readme import README, clerk
+from tests.docs.pages import README
+from tests.docs.script import Script
 
 CLERK = """
 from celeriac import Agent
@@ -54,13 +55,13 @@ boss = build(%r)
 
 
 def test_the_readmes_agent_runs_from_code(shell):
-    (shell.folder / "shop.py").write_text(re.findall(r"# shop.py\n(.*?)```", README, re.DOTALL)[0])
-    with ScriptedModel(clerk) as model:
+    (shell.folder / "shop.py").write_text(re.findall(r"# shop.py\n(.*?)```", README.read_text(), re.S)[0])
+    with ScriptedModel(Script()) as model:
         (shell.folder / "my_agents.py").write_text(CLERK % model.config())
         assert shell.json("check", "my_agents:clerk")["agents"][0]["tools"] == ["shop:stock"]
-        assert shell.run("run", "my_agents:clerk", "Do we have tents?").stdout == "2 in stock.\n"
+        assert shell.run("run", "my_agents:clerk", "Do we have tents?").stdout == "We have 2 in stock.\n"
         shell.start("worker", "my_agents.py:clerk").expect("imported")
-        assert shell.run("submit", "clerk", "And stoves?", "--wait").stdout == "0 in stock.\n"
+        assert shell.run("submit", "clerk", "And stoves?", "--wait").stdout == "We have 0 in stock.\n"
     assert "Did you mean 'clerk'?" in shell.run("check", "my_agents:clark", status=2).stderr
 
 

@@ -12,14 +12,11 @@ from tests.support.deployment import REPOSITORY
 from tests.support.lab import tool_results
 
 MANUAL = (REPOSITORY / "docs/tools.md").read_text()
-SNIPPETS = [
-    code
-    for code in re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
-    if "def current_tenant" in code or "def make_invoice" in code
-]
+SNIPPETS = [code for code in re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL) if "make_invoice" in code]
 APP = """
 import os, threading
 from celery import Celery
+from celeriac import ToolContext
 from celeriac_workers import register_tasks
 
 app = Celery("own", broker=os.environ["CELERIAC_REDIS_URL"])
@@ -31,6 +28,9 @@ tries = []
 def swap(value: str) -> str:
     before, local.value = getattr(local, "value", "nothing"), value
     return before
+
+def current_tenant(ctx: ToolContext) -> str:
+    return ctx.deps["tenant"]
 
 def render_invoice(order):
     tries.append(order)
