@@ -67,11 +67,12 @@ class Signer:
             raise ProviderError("fatal", f"cannot get AWS credentials: {error}") from None
 
 
-def events(chunks: Iterable[bytes]) -> Iterator[Frame]:
+def events(chunks: Iterable[bytes]) -> Iterator[Iterator[Frame]]:
+    """For each chunk, the events that it completes."""
     buffer, pending = EventStreamBuffer(), 0
-    for chunk in chunks:
-        buffer.add_data(chunk)
-        pending += len(chunk)
+
+    def completed() -> Iterator[Frame]:
+        nonlocal pending
         while message := _next_message(buffer):
             pending -= message.prelude.total_length
             headers = message.headers
@@ -80,6 +81,11 @@ def events(chunks: Iterable[bytes]) -> Iterator[Frame]:
                 text = message.payload or str(headers.get(":error-message", kind))
                 raise rejection(text, headers={"x-amzn-errortype": kind})
             yield str(headers.get(":event-type")), message.payload
+
+    for chunk in chunks:
+        buffer.add_data(chunk)
+        pending += len(chunk)
+        yield completed()
         if pending > MAX_REPLY_BYTES:
             raise too_large()
 

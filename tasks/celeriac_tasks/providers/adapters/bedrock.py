@@ -127,7 +127,7 @@ class Bedrock(BlockAdapter):
             return headers
         return headers | self._signer.sign(str(url), content, self._region)
 
-    def frames(self, chunks: Iterable[bytes]) -> Iterator[Frame]:
+    def frames(self, chunks: Iterable[bytes]) -> Iterator[Iterable[Frame]]:
         return aws.events(chunks)
 
     def prepare(self, request: ModelRequest) -> tuple[Json, ReplyReader]:

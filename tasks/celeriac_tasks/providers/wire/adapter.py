@@ -5,7 +5,7 @@ import os
 import re
 import ssl
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import chain, islice
 from typing import ClassVar
 
@@ -18,6 +18,7 @@ from celeriac.errors import ConfigError
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText, ProviderError
 from celeriac_tasks.providers.wire import framing, transport
 from celeriac_tasks.providers.wire.failures import MAX_ERROR_BYTES, Rejection, rejection
+from celeriac_tasks.providers.wire.gathering import gathered
 from celeriac_tasks.providers.wire.jsonio import Json, dumps, loads
 from celeriac_tasks.providers.wire.reader import ReplyReader
 
@@ -94,7 +95,8 @@ class HttpAdapter:
             headers["authorization"] = f"Basic {login}"
         return headers | self._headers
 
-    def frames(self, chunks: Iterable[bytes]) -> Iterator[framing.Frame]:
+    def frames(self, chunks: Iterable[bytes]) -> Iterator[Iterable[framing.Frame]]:
+        """For each chunk of a stream, the events that it completes."""
         return framing.server_sent_events(chunks)
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
@@ -131,7 +133,11 @@ class HttpAdapter:
         content = dumps(body)
         headers = [(name.encode(), value.encode()) for name, value in self.headers(url, content).items()]
         outgoing = httpx.Request(
-            "POST", url, headers=headers, content=content, extensions={"timeout": self._timeout}
+            "POST",
+            url,
+            headers=headers,
+            stream=httpx.ByteStream(content),
+            extensions={"timeout": self._timeout},
         )
         with transport.send(outgoing) as response:
             chunks = transport.chunks_of(response)
@@ -152,14 +158,7 @@ class HttpAdapter:
         if "stream" in content_type or (
             "html" not in content_type and first[:1] in (b"d", b"e", b":", b"\0")
         ):
-            for name, data in self.frames(framing.bounded(body)):
-                if data == b"[DONE]":
-                    reader.end_of_stream()
-                elif data:
-                    _feed(reader, name, data)
-                on_text(reader.take_text())
-                if reader.ended:
-                    break
+            self._read_stream(body, reader, on_text)
         else:
             data = framing.read_up_to(body, MAX_REPLY_BYTES)
             if len(data) > MAX_REPLY_BYTES:
@@ -169,6 +168,20 @@ class HttpAdapter:
         if self.streams and (rest := reader.take_text()):
             on_text(rest)
         return reply
+
+    def _read_stream(self, chunks: Iterable[bytes], reader: ReplyReader, on_text: OnText) -> None:
+        with closing(gathered(framing.bounded(chunks), reader)) as batches:
+            for frames in self.frames(batches):
+                for name, data in frames:
+                    if data == b"[DONE]":
+                        reader.end_of_stream()
+                    elif data:
+                        _feed(reader, name, data)
+                    if reader.ended:
+                        break
+                on_text(reader.take_text())
+                if reader.ended:
+                    return
 
     def _endpoint(self) -> httpx.URL:
         base, _, base_query = self.base_url().strip().partition("?")

@@ -23,12 +23,19 @@ def _finite(literal: str) -> float | str:
     return number if math.isfinite(number) else literal
 
 
-# Not orjson: it refuses lone surrogates and rounds long integers, and models produce both.
+# For what orjson cannot do: it refuses lone surrogates and rounds long integers, and models produce both.
 _decoder = json.JSONDecoder(parse_float=_finite, parse_constant=_finite, strict=False)
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_LONG_NUMBER = b"0" * 19
 
 
 def loads(data: bytes | str) -> Any:
     """Decode, or raise ValueError. A number that JSON cannot hold, such as NaN, becomes a string."""
+    if isinstance(data, bytes) and data.translate(_DIGITS_AS_ZEROS).find(_LONG_NUMBER) < 0:
+        try:
+            return orjson.loads(data)
+        except ValueError:
+            pass
     text = data if isinstance(data, str) else data.decode("utf-8", "replace").removeprefix("\ufeff")
     try:
         return _decoder.decode(text)
