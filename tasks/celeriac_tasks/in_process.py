@@ -189,6 +189,7 @@ class _Worker(Runtime):
         self._stopping.set()
         self._leases.close()
         try:
+            self.deltas.close(_SECONDS_TO_STOP)
             self._threads.join(_SECONDS_TO_STOP)
         finally:
             self._memory.deserted = True

@@ -22,6 +22,7 @@ class Broken(StrEnum):
     WEAKENED = "rules weakened by a mix of agents files"
     OVERDUE = "permits freed while a timed-out call ran"
     HOOK = "events that hooks got twice or out of order"
+    REPLAY = "replays that differ from what a follower saw"
     UPGRADE = "wrong formats in the upgrade"
     WORKER = "workers stuck or ended badly"
     PRIORITY = "runs let in past a higher priority"

@@ -28,6 +28,7 @@ def _check_outcome(evidence, record):
     status = "cancelled" if job.cancelled else "failed" if job.kind == "frugal" else "completed"
     expect(result.status == status, Broken.WRONG, record, f"{result.status}: {result.error}")
     expect(record.events[-1].type == "run_finished", Broken.STALE, record, "events after the end")
+    expect(record.events[: len(job.followed)] == job.followed, Broken.REPLAY, record, f"saw {job.followed}")
     if result.status != "completed":
         return
     if job.kind == "typed":

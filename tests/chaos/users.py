@@ -1,4 +1,4 @@
-"""The people around the jobs: they submit, cancel, steer, approve, resolve and retry, through every outage."""
+"""The people around the jobs: they submit, follow, cancel, steer, approve, resolve and retry, through every outage."""
 
 import contextlib
 import random
@@ -12,6 +12,7 @@ STEERING = "Go faster"
 EDITED = "-edited"
 ANSWER = " was answered"
 _LOOK_SECONDS = 0.2
+_MOST_FOLLOWED = 25
 
 
 def pages(client, size, **filters):
@@ -31,6 +32,8 @@ class Users:
         self._submitted = 0
         self._by_run = {}
         self._watched = []
+        self._following = []
+        self._follow_at = 0
         self._carers = {
             "cancel": self._cancel,
             "steer": self._steer,
@@ -54,6 +57,10 @@ class Users:
                 job, entry[1] = entry[0], time.monotonic() + _LOOK_SECONDS
                 if self._carers[job.kind](job, self._client.run(job.run_id)):
                     self._watched.remove(entry)
+        if self._follow_at <= time.monotonic():
+            with contextlib.suppress(StoreUnavailableError):
+                self._following = [job for job in self._following if not self._follow(job)]
+            self._follow_at = time.monotonic() + _LOOK_SECONDS
 
     @property
     def done(self):
@@ -73,9 +80,21 @@ class Users:
             job.agent, job.prompt, session_id=job.session, idempotency_key=key, **job.options
         ).id
         self._by_run[job.run_id] = job
+        if job.number % 2 and len(self._following) < _MOST_FOLLOWED:
+            self._following.append(job)
         if job.kind in self._carers:
             delay = random.Random(f"{self._seed} {key}").uniform(0, 2)
             self._watched.append([job, time.monotonic() + delay])
+
+    def _follow(self, job):
+        """Resumes from the last event each time. Returns whether the run has ended."""
+        with contextlib.suppress(TimeoutError):
+            for event in self._client.run(job.run_id).events(
+                job.followed[-1].id if job.followed else None, timeout=0
+            ):
+                job.followed.append(event)
+            return True
+        return False
 
     def _cancel(self, job, run):
         run.cancel()

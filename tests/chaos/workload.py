@@ -62,6 +62,8 @@ class Job:
     """By a call's key: approve, edit or deny."""
     answers: dict[str, list[str]] = field(default_factory=dict)
     """By a deferred call's key, the values that `resolve` accepted."""
+    followed: list = field(default_factory=list)
+    """The events that a follower saw as they came."""
 
     @property
     def agent(self):

@@ -12,7 +12,7 @@ from fakeredis import FakeRedis
 
 from celeriac import Client, Message, ToolCall, WorkerInfo
 from celeriac.messages import result_of
-from celeriac.store import scripts, steps
+from celeriac.store import scripts, steps, text
 from celeriac.store.connection import Connection
 from celeriac.store.deployment import DeploymentOps, Profile, Stock
 from celeriac.store.runs import with_execution_ids
@@ -50,7 +50,7 @@ for _, key in ipairs(redis.call('KEYS', ARGV[1] .. '*')) do
   local name = tag_end and string.sub(key, tag_end + 1) or ''
   if ARGV[2] == '1' and length[name] then
     found[key] = {'length', redis.call(length[name], key)}
-  elseif string.sub(name, 1, 5) ~= 'done:' then
+  elseif string.sub(name, 1, 5) ~= 'done:' and string.sub(name, 1, 9) ~= 'followed:' then
     local type = redis.call('TYPE', key).ok
     found[key] = {type, redis.call(read[type][1], key, unpack(read[type], 2))}
   end
@@ -115,6 +115,10 @@ def answer(turn, text="Done."):
     turn.count_turn()
     turn.emit("model_call", {"turn": turn.turns + 1})
     return turn.answer(turn.append(Message("assistant", text)))
+
+
+def outlet_of(turn, hooks=False):
+    return text.Outlet(turn.run.session, turn.run_id, turn.id, turn.token, hooks)
 
 
 def load(redis, dump):

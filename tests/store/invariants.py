@@ -46,6 +46,7 @@ class Snapshot:
         for run in self.runs.values():
             self._check_run(run, permits.get(run["id"]))
         self._check_steps()
+        self._check_text()
         self._check_rounds()
         self._check_lines()
         self._check_indexes()
@@ -117,6 +118,14 @@ class Snapshot:
         assert {id for id, step in self.steps.items() if "token" in step} == where("running")
         assert all("finished" not in self.runs[self.steps[id]["child"]] for id in where("child"))
 
+    def _check_text(self):
+        """Pieces are open only while the attempt that streamed them runs."""
+        streaming = {id: step for id, step in self.steps.items() if step.get("streamed")}
+        assert all(step["state"] == "running" for step in streaming.values())
+        sessions = {self.runs[id.partition("-")[0]]["session"] for id in streaming}
+        assert set(self.get("streaming")) == sessions
+        assert {key.split("{")[1].split("}")[0] for key in self.dump if key.endswith("}:text")} == sessions
+
     def round_of(self, session):
         fields = self.of(session, "session")
         return _parse(fields["ahead"]) if "ahead" in fields else {"size": 0, "open": {}}
@@ -187,3 +196,14 @@ def check_calls_have_one_result(transcript, events):
     )
     assert set(phases.values()) <= {1}
     assert {id for id, is_start in phases if not is_start} == set(calls)
+
+
+def last_reply(events):
+    """What a follower shows for the last turn."""
+    shown = reply = ""
+    for event in events:
+        if event.type == "model_call":
+            reply, shown = shown, ""
+        elif event.type in ("text_delta", "text_reset"):
+            shown = shown + event.data["text"] if event.type == "text_delta" else ""
+    return reply

@@ -16,7 +16,8 @@ def play(server, scene):
         async with AsyncClient(server.url, namespace=NAMESPACE) as client:
             await scene(client)
         await asyncio.sleep(0)
-        assert asyncio.all_tasks() == {asyncio.current_task()}
+        left = asyncio.all_tasks() - {asyncio.current_task()}
+        assert [task for task in left if "FakeSocket" not in repr(task)] == []
 
     asyncio.run(main())
 

@@ -26,7 +26,7 @@ from celeriac.store.runs import RunOps
 from celeriac.store.sessions import SessionOps
 from celeriac.submission import Submission
 from tests.store.driver import LEASE, NAMESPACE, QUEUES, FakeServer, Store, controlled_clock
-from tests.store.invariants import check_calls_have_one_result
+from tests.store.invariants import check_calls_have_one_result, last_reply
 from tests.store.world import World
 
 SESSIONS = ("a", "b}:{*", None)
@@ -275,6 +275,10 @@ class StoreMachine(RuleBasedStateMachine):
             assert prompts == [run_id for run_id in run_ids if "started" in state.runs[run_id]]
             for run_id in run_ids:
                 outcome = client.run(run_id).result(0)
+                own, live = [e for e in events if e.run_id == run_id], self.world.followed.get(run_id, [])
+                assert own[: len(live)] == live
+                self.seen["replayed"] += bool(live)
+                assert outcome.status != "completed" or last_reply(own) == outcome.content
                 self.seen[(outcome.error or outcome.status).split()[0]] += 1
                 heard = Counter(
                     m.text for m in transcript if m.run_id == run_id and m.text.startswith("Steer")
@@ -325,6 +329,7 @@ def test_invariants_hold_in_every_history_and_every_run_can_end(own_server, monk
         "expired",
         "awaited",
         "prepared",
+        "replayed",
     ]
     events = ["steered", "summarization", "approval_decided", "retry", "text_reset"]
     endings = ["completed", "cancelled", "Used", "Ran", "It"]

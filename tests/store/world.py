@@ -8,11 +8,11 @@ from typing import Any
 from redis.exceptions import NoScriptError
 
 from celeriac import Message, NotFoundError, StateError, Usage
-from celeriac.store import ids
+from celeriac.store import ids, text
 from celeriac.store.records import StepNote
 from celeriac.store.steps import Gate
 from celeriac.store.views import ViewCache
-from tests.store.driver import NAMESPACE, QUEUES, answer, release, result
+from tests.store.driver import NAMESPACE, QUEUES, answer, outlet_of, release, result
 from tests.store.invariants import Snapshot
 
 TOOL_GATE = Gate("tool narrow", 1)
@@ -53,6 +53,12 @@ def relayed(op, requests, between=None):
             return end.value
 
 
+def written(step, outlet, piece):
+    yield from step.record()
+    yield from text.write(NAMESPACE, [(outlet, piece)])
+    return not outlet.lost
+
+
 class World:
     def __init__(self, store, seen):
         self.store = store
@@ -65,6 +71,8 @@ class World:
         self.caches = [ViewCache(), ViewCache()]
         self.sent = []
         self.delivered = []
+        self.followed = {}
+        """Each run's events, as they were when its last piece of text had been written."""
         self.permits, self.budgets = {}, {}
         self.finished, self.started, self.approved = set(), set(), set()
         self.tokens = Counter()
@@ -216,9 +224,12 @@ class World:
             count = dice.randint(1, 3)
             yield step.run_summaries([("summarize", {"n": n, "of": count}) for n in range(count)]), 0, "end"
         yield from self._model_request(step)
+        outlet, said = outlet_of(step), ""
         while self.chance(0.25):
-            step.emit("text_delta", {"text": "Hm"})
-            yield step.record(), 1, "go on"
+            said += (piece := f"Hm {len(said)} ")
+            yield written(step, outlet, piece), 1, "go on"
+            if step.run_id in self.state.runs:
+                self.followed[step.run_id] = list(self.store.client.run(step.run_id).events(follow=False))
         if self.chance(0.1):
             yield step.defer(dice.choice([0, 5]), step.failures + 1, StepNote(retries=1)), 10, "end"
         if self.chance(0.1):
@@ -229,7 +240,8 @@ class World:
         if self.chance(0.12):
             yield step.fail_run("It broke"), 10, "end"
         if not self.chance(0.7):
-            yield answer(step), 10, "finished"
+            step.show_text(said + "Done.")
+            yield answer(step, said + "Done."), 10, "finished"
         if self.state.steps.get(step.id, {}).get("token") == step.token:
             self.permits[step.run_id] = dice.randint(1, 3)
         options = {
@@ -238,6 +250,8 @@ class World:
             "gate": lambda name: TOOL_GATE if name in ("narrow", "guarded") else None,
         }
         names = dice.choices(TOOLS, k=dice.randint(0, 4))
+        if said:
+            step.show_text(said)
         step.emit("model_call", {})
         yield release(step, names, self.permits.get(step.run_id), **options), 10, "finished"
 

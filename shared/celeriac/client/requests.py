@@ -14,6 +14,7 @@ from celeriac.errors import InputError, NotFoundError, StoreUnavailableError
 from celeriac.events import Event
 from celeriac.results import Result, RunInfo
 from celeriac.settings import Settings
+from celeriac.store.events import EventPage
 from celeriac.store.runs import RunOps, submit
 from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
@@ -126,13 +127,14 @@ class EventFeed(Wait):
     ) -> None:
         super().__init__(run, timeout, has_connected)
         if after is not None and not (
-            isinstance(after, str) and re.fullmatch(r"[0-9]{1,16}-[0-9]{1,16}", after)
+            isinstance(after, str) and re.fullmatch(r"[0-9]{1,16}-[0-9]{1,17}", after)
         ):
             raise InputError(f"{after!r} is not the id of an event")
         self._cursor = after
         self._follow = follow
-        self._caught_up = False
-        self._session_id: str | None = None
+        self._page: EventPage | None = None
+        self._read_by = 0.0
+        """When a page is read even if text keeps coming, since that is what marks the run as followed."""
         self.ended = False
 
     def next_page(self) -> Op[list[Event]]:
@@ -140,11 +142,14 @@ class EventFeed(Wait):
         return self._patiently(self._read)
 
     def _read(self) -> Op[list[Event] | None]:
-        if self._caught_up and self._cursor:
-            self._session_id = self._session_id or (yield from self._run.info()).session_id
-            seconds = self._time_left("it is still going")
-            yield from self._run.wait_for_event(self._session_id, self._cursor, seconds)
-        page = yield from self._run.events(self._cursor)
-        self._cursor, self._caught_up = page.cursor, page.caught_up
+        if self._page and self._page.caught_up and self._cursor:
+            seconds = min(self._time_left("it is still going"), self._read_by - time.monotonic())
+            if seconds > 0 and (
+                text := (yield from self._run.wait_for_events(self._page, self._cursor, seconds))
+            ):
+                self._cursor = text[-1].id
+                return text
+        page = yield from self._run.events(self._cursor, follow=self._follow)
+        self._page, self._cursor, self._read_by = page, page.cursor, time.monotonic() + _POLL_SECONDS
         self.ended = page.caught_up and (page.run_ended or not self._follow)
         return page.events

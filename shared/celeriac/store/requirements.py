@@ -12,7 +12,7 @@ _LEAST_VERSION = (6, 2)
 TOO_OLD = "Celeriac needs Redis 6.2 or later"
 # By Python. INFO is not among them, as a worker can do without it.
 _SENT_DIRECTLY = ["BLPOP", "BRPOP", "DEL", "EVALSHA", "EXPIRE", "LINDEX", "LPUSH", "RPOP", "SMEMBERS"]
-_SENT_DIRECTLY += ["TIME", "XREAD", "ZSCORE"]
+_SENT_DIRECTLY += ["MGET", "TIME", "XREAD", "ZSCORE"]
 _SENT_BY_BROKER = ["EXEC", "MULTI", "PING", "PUBLISH"]
 # Redis 6.2 has no acl_check_cmd. A number suits most arguments, and a key of ours the rest.
 _FIND_DENIED = """

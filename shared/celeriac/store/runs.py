@@ -13,9 +13,9 @@ from celeriac.events import Event
 from celeriac.messages import Message, ToolCall
 from celeriac.results import FINAL_STATUSES, Approval, PendingCall, Result, RunInfo
 from celeriac.store import ids
-from celeriac.store.events import EventPage
+from celeriac.store.events import EventPage, open_pieces
 from celeriac.store.records import StepState
-from celeriac.store.scripts import Op, T, milliseconds, pairs, script
+from celeriac.store.scripts import Command, Op, T, milliseconds, pairs, script
 from celeriac.store.search import tags_of
 from celeriac.store.standings import Standing
 from celeriac.submission import Submission
@@ -74,6 +74,11 @@ def with_execution_ids(message: Message, run_id: str, seq: int) -> Message:
     return replace(message, tool_calls=calls) if calls else message
 
 
+def _wait(cursors: dict[bytes, bytes], seconds: float) -> Command:
+    block = max(1, int(seconds * 1000))
+    return (b"XREAD", b"COUNT", 20, b"BLOCK", block, b"STREAMS", *cursors, *cursors.values())
+
+
 @dataclass(frozen=True, slots=True)
 class RunOps:
     """Operations on one run. Each raises `NotFoundError` if there is no such run."""
@@ -100,9 +105,12 @@ class RunOps:
         standing = yield from self._standing(answer=True)
         return standing.info(), standing.result() if standing.run.status in FINAL_STATUSES else None
 
-    def events(self, after: str | None) -> Op[EventPage]:
-        """A page of events, from the start or after an event's id."""
-        reply = yield from self._script("client/read_events", after=after)
+    def events(self, after: str | None, *, follow: bool = False) -> Op[EventPage]:
+        """A page of events, from the start or after an event's id.
+
+        With `follow`, the run's text is written as it comes for the next eight seconds at least.
+        """
+        reply = yield from self._script("client/read_events", after=after, follow=follow or None)
         return EventPage.decode(self.id, pairs(reply))
 
     def last_turns(
@@ -128,18 +136,26 @@ class RunOps:
         found = [Standing.decode(pairs(each)).info() for each in reply["found"]]
         return sorted(found, key=lambda info: (info.created_at, info.id)), bool(reply["whole"])
 
-    def wait_for_event(self, session_id: str, cursor: str, seconds: float) -> Op[None]:
-        """Return once the session has an event after `cursor`, or after `seconds`."""
-        yield from self._wait(session_id, "events", cursor, seconds)
+    def wait_for_events(self, page: EventPage, cursor: str, seconds: float) -> Op[list[Event]]:
+        """Wait up to `seconds` for what comes after a follower's last page, and the text since up to `cursor`.
+
+        Returns more of that text if nothing else has happened. Otherwise the next page has the news.
+        """
+        session, piece = self._keys_of(page.session.decode()), cursor.encode()
+        streams = {session + b"events": page.newest}
+        if page.streaming:
+            streams[session + b"text"] = piece
+        found = dict((yield _wait(streams, seconds)) or ())
+        entries = found.pop(session + b"text", None)
+        is_more = entries and not found and entries[-1][0].partition(b"-")[0] == piece.partition(b"-")[0]
+        return open_pieces(self.id, entries) if is_more else []
 
     def wait_for_end(self, session_id: str, seconds: float) -> Op[None]:
         """Return once the run has ended, or after `seconds`."""
-        yield from self._wait(session_id, f"done:{self.id}", "0-0", seconds)
+        yield _wait({self._keys_of(ids.escape(session_id)) + f"done:{self.id}".encode(): b"0-0"}, seconds)
 
-    def _wait(self, session_id: str, stream: str, cursor: str, seconds: float) -> Op[None]:
-        key = f"{self.namespace}:{{{ids.escape(session_id)}}}:{stream}"
-        wait = max(1, int(seconds * 1000))
-        yield (b"XREAD", b"COUNT", 1, b"BLOCK", wait, b"STREAMS", key.encode(), cursor.encode())
+    def _keys_of(self, session: str) -> bytes:
+        return f"{self.namespace}:{{{session}}}:".encode()
 
     def _calls(self, state: StepState, kind: Callable[[str, str, str, dict[str, Any]], T]) -> Op[list[T]]:
         found = []

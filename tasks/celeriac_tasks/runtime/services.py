@@ -16,6 +16,7 @@ from celeriac.store.scripts import Op, T
 from celeriac.store.sessions import SessionOps
 from celeriac.store.views import ViewCache
 from celeriac_tasks.runtime.agents import LoadedAgent
+from celeriac_tasks.runtime.deltas import DeltaWriter
 from celeriac_tasks.runtime.leases import Heartbeat, heartbeat_interval
 
 _RECONNECT_SECONDS = 0.2
@@ -35,6 +36,7 @@ class Runtime:
         patience = heartbeat_interval(settings.lease_seconds) / 2
         renewing = redis or Connection(settings.find_redis_url(), patience=patience)
         self.heartbeat = Heartbeat(renewing, self.redis, self.deployment, settings.lease_seconds)
+        self.deltas = DeltaWriter(renewing, settings.namespace, lambda run_id: self.wake_hooks(run_id))
         self.views = ViewCache()
         self.agents = {name: LoadedAgent(agent, agents, self.archive) for name, agent in agents.items()}
         self.replace_process: Callable[[], None] | None = None

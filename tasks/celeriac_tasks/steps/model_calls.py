@@ -5,51 +5,63 @@ from dataclasses import replace
 from typing import Any
 
 from celeriac.messages import Usage
+from celeriac.store.steps import TurnStep
+from celeriac.store.text import Outlet, units
 from celeriac.tokens import EstimatingCounter
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, ProviderError
 from celeriac_tasks.providers.pricing import cost_of
+from celeriac_tasks.runtime.deltas import Stream
 from celeriac_tasks.runtime.job import Job
 from celeriac_tasks.runtime.models import Chain, Model
 from celeriac_tasks.steps import attachments
 from celeriac_tasks.tracing.setup import spans_of
 
-_DELTA_SECONDS = 0.1
 # Counted against tokens_per_minute until the reply says how long it was.
 _EXPECTED_REPLY_TOKENS = 256
 _REACHED_SECONDS = 600
 
 
 class _Deltas:
-    """Stores streamed text: the first piece at once, then in batches, and the rest with the turn's commit."""
+    """Hands streamed text to the process's writer, and leaves the rest to the turn's commit."""
 
-    def __init__(self, job: Job[Any]) -> None:
+    def __init__(self, job: Job[TurnStep]) -> None:
         self._job = job
-        self._pieces: list[str] = []
-        self._due = 0.0
-        self._streamed_chars = 0
+        self._parts: list[str] = []
+        self._stream: Stream | None = None
 
     def __call__(self, text: str) -> None:
-        self._job.lease.check()
-        if text:
-            self._pieces.append(text)
-            self._streamed_chars += len(text)
-        if self._pieces and time.monotonic() >= self._due:
-            self.emit()
-            self._job.commit(self._job.step.record)
-            self._due = time.monotonic() + _DELTA_SECONDS
+        job = self._job
+        job.lease.check()
+        if not text:
+            return
+        self._parts.append(text)
+        if not self._stream:
+            step = job.step
+            outlet = Outlet(step.run.session, step.run_id, step.id, step.token, bool(job.agent.hooks))
+            self._stream = Stream(outlet, job.lease, self._parts)
+            job.runtime.deltas.add(self._stream)
 
-    def emit(self) -> None:
-        if self._pieces:
-            self._job.step.emit("text_delta", {"text": "".join(self._pieces)})
-            self._pieces = []
+    def _stop(self) -> str:
+        """The text that may be in the store."""
+        if not self._stream:
+            return ""
+        self._job.runtime.deltas.remove(self._stream)
+        return "".join(self._parts[: self._stream.taken])
+
+    def abandon(self) -> None:
+        """For text that is void. Some is stored, so that a `text_reset` comes whoever was watching."""
+        if not self._stop() and self._parts:
+            self._job.step.emit("text_delta", {"text": self._parts[0]})
 
     def finish(self, whole: str) -> None:
-        if whole and not self._due:
-            self._pieces = [whole]  # The reply was not streamed.
-        elif "</think>" not in whole and self._streamed_chars >= len(whole) + len("</think>"):
-            self._job.step.emit("text_reset", {})  # Its start turned out to be reasoning.
-            self._pieces = [whole] if whole else []
-        self.emit()
+        step, written, streamed = self._job.step, self._stop(), "".join(self._parts)
+        if "</think>" not in whole and len(streamed) >= len(whole) + len("</think>"):
+            self.abandon()
+            step.emit("text_reset", {})  # Its start turned out to be reasoning.
+        elif written and not units(whole).startswith(units(written)):
+            whole = streamed  # It differs by little, such as white space, and followers have seen it.
+        if whole:
+            step.show_text(whole)
 
 
 def _usage(model: Model, reply: ModelReply, estimated_tokens: int) -> Usage:
@@ -89,8 +101,10 @@ def call_model(
     spans, started = spans_of(job.runtime), time.monotonic()
     try:
         reply = spans.chat(job.step, model.config, complete) if spans else complete()
-    except ProviderError as error:
-        if error.source != "connection":
+    except BaseException as error:
+        if deltas:
+            deltas.abandon()
+        if isinstance(error, ProviderError) and error.source != "connection":
             _note_contact(job, chain, model, is_up=error.kind in ("overflow", "fatal"))
         raise
     _note_contact(job, chain, model, is_up=True)

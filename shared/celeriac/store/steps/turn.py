@@ -77,6 +77,8 @@ class TurnStep(Step):
         self.state = run.state
         self._summaries = context.summaries
         self._views = views
+        self._shown: tuple[str, dict[str, Any]] | None = None
+        """The text that this turn has shown and its event, until a message holds that text."""
         self._cache_view()
 
     def configure(self, hooks: bool, tokens: float | None, cost: float | None, seconds: float | None) -> bool:
@@ -105,9 +107,23 @@ class TurnStep(Step):
         seq = self.length
         self.length += 1
         if message:
-            self._changes.transcript[seq] = encode_message(message)
+            self._store(seq, message)
         self._changes.session["length"] = b"%d" % self.length
         return seq
+
+    def show_text(self, text: str) -> None:
+        """End the attempt's streamed text, all of which is `text`. Its events will refer to a message that has it."""
+        field = f"shown:{self.token}"
+        self._changes.transcript[field] = encode_message(Message("assistant", text))
+        self.emit("text_delta", {}, field)
+        self._shown = text, self._changes.events[-1]
+
+    def _store(self, field: int | str, message: Message) -> None:
+        self._changes.transcript[field] = encode_message(message)
+        if self._shown and self._shown[0] == message.text:
+            event, self._shown = self._shown[1], None
+            self._changes.transcript.pop(event["field"], None)
+            event["field"] = field
 
     def remember(self, memory: bytes) -> None:
         """Replace the session's memory."""
@@ -175,7 +191,7 @@ class TurnStep(Step):
     def fail_with_text(self, reason: str, text: str) -> Op[bool]:
         """End the run as failed, with `text` as its content. That stays out of the conversation."""
         field = f"cut:{self.token}"
-        self._changes.transcript[field] = encode_message(Message("assistant", text))
+        self._store(field, Message("assistant", text))
         return self.fail_run(reason, field)
 
     def _advance(self, steps: list[dict[str, Any]], permits: int | None = None) -> Op[bool]:

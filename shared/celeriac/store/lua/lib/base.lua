@@ -15,12 +15,14 @@
 --   unhooked            set     runs with events that their hooks have not seen
 --   ended               list    traced runs that have ended, until a worker exports their spans
 --   totals              hash    tokens, cost, compactions and finished runs
--- More are listed where they are kept: admission.lua, finishes.lua, gates.lua, index.lua, outages.lua, workers.lua.
+-- More are listed where they are kept: admission.lua, finishes.lua, gates.lua, index.lua, outages.lua, text.lua,
+-- workers.lua.
 -- Keys of a session, after "<namespace>:{<session>}:"
 --   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory;
 --                               deps:<run> and instructions:<run>, for as long as that run can go on;
 --                               and the fields of ahead.lua
---   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary
+--   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary;
+--                               and the fields of text.lua
 --   attachments         hash    digest -> bytes of an image or PDF
 --   events              stream  r (run), t (type), d (data), m (transcript field that completes the data)
 --   runs                list    every run id

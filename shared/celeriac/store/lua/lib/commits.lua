@@ -16,6 +16,8 @@ local function emit_events(run, step)
     local type = event.type
     if type == 'text_reset' then
       void_text(run, step)
+    elseif type == 'text_delta' and event.field then
+      end_text(run, step, event.field)
     else
       emit(run, type, ARGV[event.data], event.field)
     end

@@ -32,12 +32,26 @@ local function leave_span(run)
   run.traced = nil
 end
 
+-- Redis sets 4 KB aside for a stream's last node, and a copy has no such slack. A user may lack these commands:
+-- in lower case, they are not among those that workers insist on.
+local function shrink_events(session)
+  local events, copy = key(session, 'events'), key(session, 'events:copy')
+  if call('XLEN', events) > 100 or redis.pcall('copy', events, copy) ~= 1 then return end
+  if redis.pcall('rename', copy, events).err then call('DEL', copy) end
+end
+
 -- `reason` is a JSON string.
 local function end_run(run, status, reason)
   local session = run.session
   local queue = key(session, 'queue')
   local active = call('LINDEX', queue, 0) == run.id
   local steps = open_steps(run)
+  if steps[1] and steps[1].kind == 'turn' and steps[1].token then
+    -- Its worker then tries to write its text, and so learns of the end before the heartbeat does.
+    call('SET', followed_key(run), 1, 'PX', 1000)
+  else
+    call('DEL', followed_key(run))
+  end
   -- Waiting steps go first, or a permit that a running one frees could be handed to them.
   for _, step in ipairs(steps) do
     if step.state == 'gate' then remove_step(run, step) end
@@ -69,6 +83,7 @@ local function end_run(run, status, reason)
   run.status, run.error, run.finished = status, reason, NOW
   run.open, run.permits, run.parts, run.state = nil, nil, nil, nil
   emit(run, 'run_finished', '{"status":"' .. status .. '","error":' .. (reason or 'null') .. '}', run.answer)
+  shrink_events(session)
   call('XADD', key(session, 'done:' .. run.id), '*', 'r', run.id)
   call('PEXPIRE', key(session, 'done:' .. run.id), 2000)
   call('HINCRBY', NS .. 'totals', 'runs_' .. status, 1)

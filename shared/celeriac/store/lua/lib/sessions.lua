@@ -16,7 +16,7 @@ local function delete_session(session)
     call('ZREM', NS .. 'recent', id)
     call('ZREM', NS .. 'approvals', id)
     call('SREM', NS .. 'unhooked', id)
-    call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id))
+    call('DEL', key(session, 'inbox:' .. id), key(session, 'done:' .. id), key(session, 'followed:' .. id))
     loaded[id], changed[id] = false, nil
   end
   local parent = call('HGET', key(session, 'session'), 'parent')
@@ -24,5 +24,6 @@ local function delete_session(session)
   for _, name in ipairs({'session', 'transcript', 'attachments', 'events', 'runs', 'children', 'requests'}) do
     call('UNLINK', key(session, name))
   end
+  drop_pieces(session)
   call('ZREM', NS .. 'idle', session)
 end

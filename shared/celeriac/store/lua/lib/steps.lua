@@ -1,6 +1,6 @@
 -- How a step gets to a worker: a permit of its turn, then a permit of its gate, then a queue.
 -- States: approval, held, gate, ready, running, timer, child, deferred.
--- uses: gates
+-- uses: gates text
 
 local function hold(run, step)
   step.state = 'held'
@@ -13,11 +13,6 @@ local function take_permit(run, step)
   run.permits, step.permit = run.permits - 1, true
   touch(run)
   offer(run, step)
-end
-
-local function void_text(run, step)
-  if step.streamed then emit(run, 'text_reset', '{"text":""}') end
-  step.streamed = nil
 end
 
 -- Ends an attempt. The step is offered again after `delay`, at `gate` if one is given.

@@ -1,6 +1,6 @@
 -- Drops entries that no longer count: those that scripts of format 1 or a change of workers leave behind, and
 -- outages that are over.
--- uses: gates admission ahead
+-- uses: gates admission ahead text
 
 local OUTAGE_KEPT_MS = 120000
 
@@ -26,7 +26,19 @@ local function is_opening(id)
   return run and run.opening and call('HEXISTS', key(run.session, 'steps'), id .. '-t' .. run.opening) == 1
 end
 
+local function is_streaming(session)
+  for _, record in ipairs(call('HVALS', key(session, 'steps'))) do
+    if cjson.decode(record).streamed then return true end
+  end
+end
+
 run_even_if_full()
+for _, session in ipairs(input.thorough and call('SRANDMEMBER', NS .. 'streaming', 300) or {}) do
+  if not is_streaming(session) then
+    if call('EXISTS', key(session, 'events')) == 1 then seal_pieces(session) end
+    drop_pieces(session)
+  end
+end
 if input.thorough or stored_format ~= 2 then
   for _, agent in ipairs(call('HKEYS', NS .. 'profiles')) do
     prune(NS .. 'stalled:' .. agent, is_stalled)
