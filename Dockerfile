@@ -4,7 +4,7 @@ COPY pyproject.toml README.md ./
 COPY shared/ shared/
 COPY tasks/ tasks/
 COPY workers/ workers/
-RUN python -m venv /opt/celeriac && /opt/celeriac/bin/pip install --no-cache-dir ".[azure,bedrock,vertex,mcp,otel]"
+RUN python -m venv /opt/celeriac && /opt/celeriac/bin/pip install --no-cache-dir ".[azure,bedrock,vertex,http,mcp,otel]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/celeriac /opt/celeriac

@@ -1,4 +1,5 @@
 # Set REDIS_PASSWORD and CELERIAC_FLOWER_PASSWORD, then: docker compose up --build --scale summaries=4
+# For the HTTP API, also set CELERIAC_API_KEY, and write: docker compose --profile http up
 # docs/operations.md explains the rest.
 name: celeriac
 
@@ -73,6 +74,20 @@ services:
     healthcheck:
       <<: *health
       test: [CMD, celeriac, health, --role, summaries]
+
+  api:
+    <<: *service
+    profiles: [http]
+    command: [celeriac, serve, --host, 0.0.0.0, --port, "8484"]
+    environment:
+      <<: *connection
+      # The server refuses to start without it. Asking for it here would bind those who use no profile too.
+      CELERIAC_API_KEY: ${CELERIAC_API_KEY:-}
+    ports:
+      - 127.0.0.1:${API_PORT:-8484}:8484
+    healthcheck:
+      <<: *health
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8484/health')"]
 
   flower:
     <<: *service

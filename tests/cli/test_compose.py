@@ -16,14 +16,18 @@ from tests.cli.shell import CELERIAC, REPOSITORY, Shell, request
 from tests.support.servers import free_port, server_binary, wait_until
 
 COMPOSE = REPOSITORY / "docker-compose.yml"
-VARIABLES = {"REDIS_PASSWORD": "redis0secret", "CELERIAC_FLOWER_PASSWORD": "flower0secret"}
+VARIABLES = {
+    "REDIS_PASSWORD": "redis0secret",
+    "CELERIAC_FLOWER_PASSWORD": "flower0secret",
+    "CELERIAC_API_KEY": "api0secret",
+}
 LOGIN = ("celeriac", VARIABLES["CELERIAC_FLOWER_PASSWORD"])
 REPLICAS = {"turns": 1, "tools": 1, "summaries": 2}
 
 
 def load(replacements=()):
     def value(match):
-        return VARIABLES[match[1]] if match[2] == "?" else match[3]
+        return VARIABLES[match[1]] if match[2] == "?" else VARIABLES.get(match[1], match[3])
 
     text = re.sub(r"\$\{(\w+):([-?])([^}]*)\}", value, COMPOSE.read_text())
     return yaml.safe_load(
@@ -55,7 +59,7 @@ def test_the_default_agents_file_is_valid():
 class Services:
     def __init__(self, shell, agents_file):
         self.shell = shell
-        self.ports = {port: str(free_port()) for port in ("6379", "5555", "9464")}
+        self.ports = {port: str(free_port()) for port in ("6379", "5555", "8484", "9464")}
         paths = {"/agents/agents.yaml": str(agents_file), "/etc/redis.conf": str(shell.folder / "redis.conf")}
         compose = load({**self.ports, **paths, "0.0.0.0": "127.0.0.1", "@redis:": "@127.0.0.1:"})
         local = f"bind 127.0.0.1\nport {self.ports['6379']}\n"
@@ -86,6 +90,7 @@ def services(tmp_path_factory):
         stack = Services(shell, file)
         stack.start("redis").expect("Ready to accept")
         stack.start("metrics")
+        stack.start("api")
         stack.start("flower").expect("Flower: ")
         # Once this returns, Flower has looked for workers and found none.
         assert request(f"{stack.flower}/api/workers?refresh=1", auth=LOGIN).json() == {}
@@ -101,6 +106,14 @@ def test_the_services_run_a_job_and_pass_their_health_checks(services):
     assert list(services.shell.folder.glob("appendonly*"))
     names = [name for name in services.specs if name != "redis" or shutil.which("redis-cli")]
     assert [name for name in names if not services.is_healthy(name)] == []
+
+
+def test_the_api_needs_its_key_and_the_image_has_its_extra(services):
+    url = f"http://127.0.0.1:{services.ports['8484']}/v1/models"
+    assert request(url).status_code == 401
+    listed = request(url, headers={"Authorization": f"Bearer {VARIABLES['CELERIAC_API_KEY']}"}).json()
+    assert [model["id"] for model in listed["data"]] == [demo.AGENT_ID]
+    assert "http" in re.search(r'"\.\[(.+)\]"', (REPOSITORY / "Dockerfile").read_text())[1].split(",")
 
 
 def test_flower_needs_its_password(services):

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from celeriac.errors import CeleriacError
-from celeriac_workers.cli import control, jobs, project, services, views
+from celeriac_workers.cli import control, jobs, project, services, serving, views
 from celeriac_workers.cli.output import report
 from celeriac_workers.platforms import require_posix
 
@@ -37,6 +37,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     _starting_workers(jobs.run),
     _starting_workers(services.up),
     _starting_workers(services.worker),
+    serving.serve,
     services.flower,
     services.metrics,
     services.health,
