@@ -14,6 +14,7 @@ from typing import Any
 
 import orjson
 
+from benchmarks.compare.processes import allow_many_files
 from benchmarks.compare.workloads import RECORD_CHARS, answer_tokens, digest, record_key
 
 Json = dict[str, Any]
@@ -208,6 +209,7 @@ class _Connection(asyncio.Protocol):
 
 def main() -> None:
     """Print the address, then serve until standard input closes."""
+    allow_many_files()
     loop = asyncio.new_event_loop()
     server = loop.run_until_complete(loop.create_server(_Connection, "127.0.0.1", 0, backlog=4096))
     threading.Thread(target=loop.run_forever, daemon=True).start()

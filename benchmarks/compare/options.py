@@ -1,13 +1,12 @@
 """The command line that the benchmarks share."""
 
 import argparse
-import contextlib
-import resource
 import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from benchmarks.compare.processes import allow_many_files
 from benchmarks.compare.workloads import BenchmarkError
 
 
@@ -44,10 +43,7 @@ def base_parser(module: str, description: str | None, rounds: int = 3) -> argpar
 def run_command(benchmark: Callable[[argparse.Namespace], None], parser: argparse.ArgumentParser) -> None:
     # Unwinding stops the servers and drops the databases.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # A thousand streams need more than the usual 1,024 open files, in every process that this one starts.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 10_240)), hard))
+    allow_many_files()
     try:
         benchmark(parser.parse_args())
     except BenchmarkError as error:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import resource
 import subprocess
 import sys
 import threading
@@ -56,6 +57,15 @@ class Child:
     def ask(self, value: Any) -> Any:
         self.send(value)
         return self.receive()
+
+
+def allow_many_files() -> None:
+    """A thousand streams need more than the usual 1,024, here and in the processes that this one starts."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError):
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (max(soft, min(hard, 10_240) if hard > 0 else 10_240), hard)
+        )
 
 
 def family(pid: int) -> list[psutil.Process]:

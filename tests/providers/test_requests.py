@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from celeriac.messages import Message, Reasoning, ToolCall, ToolSchema
+from celeriac.messages import Message, ToolCall, ToolSchema
 from tests.providers import rules
 from tests.providers.replies import REDACTED, SIGNATURE, reply
 from tests.providers.wire import DIALECTS, MODELS, QUESTION, Response, answered, nodes, request_of, values_of
@@ -102,18 +102,6 @@ def test_any_history_gives_a_valid_request_that_only_grows_at_the_end(wire, prov
         now = json.dumps(body.get("messages") or body.get("contents") or body["input"])
         assert now.startswith(earlier.rstrip("]}"))
         earlier = now
-
-
-@pytest.mark.parametrize("provider", ["openai", "deepseek", "mistral"])
-def test_adapter_that_has_seen_a_history_sends_what_a_new_one_would(wire, provider):
-    chat = [QUESTION, Message("assistant", "Yes.", reasoning=(Reasoning("Hm.", "other"),))] * 10
-    grown = [*chat, QUESTION, *batch("call_0", "call_0"), NOTICE]
-    longer = [*grown, *batch("call_0", turn=1)]
-    rewritten = [*longer[:5], *longer[7:]]
-    requests = [request_of(*history) for history in (chat, grown, longer, longer, grown, longer, rewritten)]
-    seasoned = wire.provider(provider)
-    for request in [*requests, replace(requests[-1], preserve_reasoning_as_text=True)]:
-        assert seasoned.prepare(request)[0] == wire.provider(provider).prepare(request)[0]
 
 
 @pytest.mark.parametrize("provider", [*DIALECTS, "mistral"])

@@ -15,7 +15,6 @@ from celeriac_tasks.providers.wire.dialogue import (
     NO_OUTPUT,
     AnyPiece,
     CallPiece,
-    Dialogue,
     HostedPiece,
     TextPiece,
 )
@@ -61,11 +60,12 @@ class Anthropic(BlockAdapter):
             for tool in request.tools
         ]
         head = (self.host, system, tools, self.options.get("system"), self.options.get("tools"))
-        builder = Dialogue(self, self.name, head=head, bridged=self.bridged)
-        turns = builder.build(request, server_tools.chooser(request, self.name))
+        dialogue = self.dialogue(self, request, head, server_tools.left_out(request, self.name))
+        turns = dialogue.turns
         last = turns[-1].blocks[-1]
         if turns[-1].role == "assistant" and last["type"] == "text":
-            last["text"] = last["text"].rstrip()  # A turn that is to go on may not end in a space.
+            # A turn that is to go on may not end in a space.
+            turns[-1].blocks[-1] = last | {"text": last["text"].rstrip()}
         if "cache_control" not in self.options:
             for blocks in (system or tools, *(turn.blocks for turn in claude.turns_to_cache(turns, request))):
                 if blocks:
@@ -90,7 +90,7 @@ class Anthropic(BlockAdapter):
         if request.max_tokens is not None:
             body["max_tokens"] = request.max_tokens
         return claude.with_thinking_settled(body, turns, request), _MessagesReader(
-            self.name, builder.fingerprint
+            self.name, dialogue.fingerprint
         )
 
     def enforces_schema(self, request: ModelRequest) -> bool:

@@ -3,10 +3,12 @@
 import os
 import struct
 import threading
+import zlib
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
-from botocore.eventstream import EventStreamBuffer, ParserError
+from botocore.eventstream import EventStreamHeaderParser, ParserError
 
 from celeriac._support.bounds import MAX_REPLY_BYTES
 from celeriac._support.redaction import keep_secret
@@ -15,6 +17,10 @@ from celeriac_tasks.providers.wire.failures import rejection
 from celeriac_tasks.providers.wire.framing import Frame, too_large
 
 KEY_HINT = "AWS_BEARER_TOKEN_BEDROCK, or AWS credentials (AWS_ACCESS_KEY_ID, AWS_PROFILE or a role)"
+
+_PRELUDE = struct.Struct("!III")  # The message's length, its headers' length, and a checksum of the two.
+_CHECKSUM_BYTES = 4
+_SHORT_HEADERS = 256
 
 
 def configured_region() -> str | None:
@@ -68,30 +74,45 @@ class Signer:
 
 
 def events(chunks: Iterable[bytes]) -> Iterator[Iterator[Frame]]:
-    """For each chunk, the events that it completes."""
-    buffer, pending = EventStreamBuffer(), 0
-
-    def completed() -> Iterator[Frame]:
-        nonlocal pending
-        while message := _next_message(buffer):
-            pending -= message.prelude.total_length
-            headers = message.headers
-            if headers.get(":message-type", "event") != "event":
-                kind = str(headers.get(":exception-type") or headers.get(":error-code"))
-                text = message.payload or str(headers.get(":error-message", kind))
-                raise rejection(text, headers={"x-amzn-errortype": kind})
-            yield str(headers.get(":event-type")), message.payload
-
+    """For each chunk, the events that it completes. botocore's buffer parses the same headers for each."""
+    buffer = bytearray()
     for chunk in chunks:
-        buffer.add_data(chunk)
-        pending += len(chunk)
-        yield completed()
-        if pending > MAX_REPLY_BYTES:
+        buffer += chunk
+        yield _take_events(buffer)
+
+
+def _take_events(buffer: bytearray) -> Iterator[Frame]:
+    while len(buffer) >= _PRELUDE.size:
+        length, headers_length, checksum = _PRELUDE.unpack_from(buffer)
+        start, end = _PRELUDE.size + headers_length, length - _CHECKSUM_BYTES
+        if zlib.crc32(buffer[: _PRELUDE.size - _CHECKSUM_BYTES]) != checksum or start > end:
+            raise _corrupt("a message's lengths are wrong")
+        if length > MAX_REPLY_BYTES:
             raise too_large()
+        if len(buffer) < length:
+            return
+        message = bytes(buffer[:length])
+        del buffer[:length]
+        if zlib.crc32(message[:end]) != int.from_bytes(message[end:]):
+            raise _corrupt("a message's checksum is wrong")
+        parse = _repeated_headers if headers_length <= _SHORT_HEADERS else _headers
+        headers, payload = parse(message[_PRELUDE.size : start]), message[start:end]
+        if headers.get(":message-type", "event") != "event":
+            kind = str(headers.get(":exception-type") or headers.get(":error-code"))
+            text = payload or str(headers.get(":error-message", kind))
+            raise rejection(text, headers={"x-amzn-errortype": kind})
+        yield str(headers.get(":event-type")), payload
 
 
-def _next_message(buffer: Any) -> Any:
+def _headers(data: bytes) -> Any:
     try:
-        return next(buffer, None)
+        return EventStreamHeaderParser().parse(data)
     except (ParserError, struct.error, LookupError, ValueError) as error:
-        raise ProviderError("transient", f"the event stream is corrupt: {error}") from None
+        raise _corrupt(str(error)) from None
+
+
+_repeated_headers = lru_cache(maxsize=32)(_headers)
+
+
+def _corrupt(problem: str) -> ProviderError:
+    return ProviderError("transient", f"the event stream is corrupt: {problem}")

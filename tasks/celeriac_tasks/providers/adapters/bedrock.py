@@ -23,7 +23,6 @@ from celeriac_tasks.providers.wire.dialogue import (
     NO_OUTPUT,
     AnyPiece,
     CallPiece,
-    Dialogue,
     HostedPiece,
     TextPiece,
     WireTurn,
@@ -136,8 +135,8 @@ class Bedrock(BlockAdapter):
         tools = [self._tool(tool) for tool in request.tools]
         # Claude models read or skip each other's blocks. Any other model refuses what it did not sign.
         head = ("claude" if self._claude else self.model.name, system, tools, self.options.get("system"))
-        builder = Dialogue(self, self.name, head=head, bridged=self.bridged)
-        turns = builder.build(request)
+        dialogue = self.dialogue(self, request, head)
+        turns = dialogue.turns
         self._mark_for_cache(system, turns, request)
         body: Json = {"messages": [{"role": turn.role, "content": turn.blocks} for turn in turns]}
         body["inferenceConfig"] = {"maxTokens": self._reply_limit()}
@@ -157,7 +156,7 @@ class Bedrock(BlockAdapter):
             body[_MODEL_FIELDS] = fields if may_call else without(fields, "tool_choice")
         if request.max_tokens is not None:
             body = merge(body, {"inferenceConfig": {"maxTokens": self._capped(request.max_tokens)}})
-        return body, _ConverseReader(self.name, builder.fingerprint)
+        return body, _ConverseReader(self.name, dialogue.fingerprint)
 
     def _reply_limit(self) -> int:
         """Always sent: without one, some models stop early, and others count their longest reply as spent."""

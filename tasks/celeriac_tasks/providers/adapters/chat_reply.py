@@ -43,13 +43,23 @@ class ChatReader(ReplyReader):
     def read_event(self, name: str, event: Json) -> None:
         if event.get("object") == "error":
             raise rejection(event)
-        _raise_minimax_error(event)
+        # This runs for every token, so a method is called only if it has something to read.
+        if "base_resp" in event:
+            _raise_minimax_error(event)
         for choice in event.get("choices") or ():
-            if not choice.get("index"):
-                self._read_message(choice.get("delta") or {}, whole=False)
+            if choice.get("index"):
+                continue
+            delta = choice.get("delta") or {}
+            if self._place == "answer" and len(delta) == 1 and isinstance(text := delta.get("content"), str):
+                self.write(0, "text", text)
+            else:
+                self._read_message(delta, whole=False)
+            if choice.get("finish_reason") or "error" in choice:
                 self._read_finish(choice)
-                self._read_usage(choice.get("usage"))  # Where Moonshot puts it.
-        self._read_usage(event.get("usage") or (event.get("x_groq") or {}).get("usage"))
+            if "usage" in choice:  # Where Moonshot puts it.
+                self._read_usage(choice["usage"])
+        if usage := event.get("usage") or ("x_groq" in event and (event["x_groq"] or {}).get("usage")):
+            self._read_usage(usage)
 
     def reply(self) -> ModelReply:
         self._end_content()
@@ -76,7 +86,7 @@ class ChatReader(ReplyReader):
         if details := message.get("reasoning_details"):
             for detail in details:
                 self._read_detail(detail, whole)
-        elif field := next((field for field in TEXT_FIELDS if message.get(field)), None):
+        elif field := next(filter(message.get, TEXT_FIELDS), None):
             self._write_thought(field, message[field])
         content = message.get("content")
         if isinstance(content, list):

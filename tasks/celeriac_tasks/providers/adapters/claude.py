@@ -5,7 +5,7 @@ import re
 from celeriac.config.models import ModelConfig
 from celeriac_tasks.providers.base import ModelRequest
 from celeriac_tasks.providers.wire.block_reader import Stop
-from celeriac_tasks.providers.wire.dialogue import WireTurn
+from celeriac_tasks.providers.wire.dialogue import OPEN_TURNS, WireTurn
 from celeriac_tasks.providers.wire.jsonio import Json, without
 from celeriac_tasks.providers.wire.reader import tokens
 
@@ -69,4 +69,4 @@ def turns_to_cache(turns: list[WireTurn], request: ModelRequest) -> list[WireTur
     """The newest user turn, and the one before: a cache lookup reaches back only twenty blocks."""
     if request.max_tokens is not None and len(turns) == 1 and not request.tools:
         return []  # A summarizer's prompt is never sent again, and writing to the cache costs extra.
-    return [turn for turn in turns[-3:] if turn.role == "user"]
+    return [turn for turn in turns[-OPEN_TURNS:] if turn.role == "user"]

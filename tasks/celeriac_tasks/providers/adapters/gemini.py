@@ -16,7 +16,6 @@ from celeriac_tasks.providers.wire.calls import UNSIGNED_CALL
 from celeriac_tasks.providers.wire.dialogue import (
     AnyPiece,
     CallPiece,
-    Dialogue,
     HostedPiece,
     TextPiece,
     WireTurn,
@@ -67,6 +66,7 @@ class Gemini(BlockAdapter):
     default_url = "https://generativelanguage.googleapis.com"
     key_variables: ClassVar[tuple[str, ...]] = ("GEMINI_API_KEY", "GOOGLE_API_KEY")
     key_header = "x-goog-api-key"
+    history_field = "contents"
     media_types = (*_NESTED_TYPES, "image/heic", "image/heif")
     schema_subset = answer_schemas.GEMINI
 
@@ -92,7 +92,7 @@ class Gemini(BlockAdapter):
     def prepare(self, request: ModelRequest) -> tuple[Json, ReplyReader]:
         request = self.fitted(request)
         hosted = self.options.get("tools") if offers_hosted_tools(request) else None
-        turns = Dialogue(self, self.name, bridged=self.bridged).build(request, lambda part: bool(hosted))
+        turns = self.dialogue(self, request, left_out=[] if hosted else None).turns
         body: Json = {"contents": [content for turn in turns for content in _contents(turn)]}
         if request.instructions.strip():
             body["systemInstruction"] = {"parts": [self.text_block(request.instructions)]}
@@ -183,9 +183,14 @@ class Gemini(BlockAdapter):
 
 def _contents(turn: WireTurn) -> list[Json]:
     """The responses to a batch stand in a content of their own, apart from any text after them."""
+    if not turn.has_results or "functionResponse" in turn.blocks[-1]:
+        return (
+            [{"role": "user" if turn.role == "user" else "model", "parts": turn.blocks}]
+            if turn.blocks
+            else []
+        )
     responses = [part for part in turn.blocks if "functionResponse" in part]
-    role = "user" if turn.role == "user" else "model"
-    return [{"role": role, "parts": parts} for parts in (responses, turn.blocks[len(responses) :]) if parts]
+    return [{"role": "user", "parts": parts} for parts in (responses, turn.blocks[len(responses) :])]
 
 
 def _camel_keys(mapping: Json) -> Json:
@@ -212,7 +217,8 @@ class _ContentReader(BlockReader):
         self._read_response(event)
 
     def _read_response(self, event: Json) -> None:
-        self._read_usage(event.get("usageMetadata"))
+        if "usageMetadata" in event:
+            self._read_usage(event["usageMetadata"])
         feedback = event.get("promptFeedback") or {}
         if reason := feedback.get("blockReason"):
             self.finish = "refusal"
@@ -228,7 +234,7 @@ class _ContentReader(BlockReader):
         place: str | int = "text"
         if call := part.get("functionCall"):
             place = self._read_call(call, signature)
-        elif any(key in part for key in _HOSTED_PARTS):
+        elif not part.keys().isdisjoint(_HOSTED_PARTS):
             self.keeps_order = True
             self.keep_block(self._hosted, without(part, "text"))
             self._hosted += 1

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal
 
-from celeriac._support.recent import Recent
 from celeriac.attachments import Attachment
 from celeriac.config.models import ModelConfig
 from celeriac.messages import Message, Reasoning, ToolCall
@@ -18,6 +17,7 @@ from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText
 from celeriac_tasks.providers.plain_text import as_plain_text
 from celeriac_tasks.providers.wire.calls import BRIDGE, UNSIGNED_CALL, WireIds, wire_name
 from celeriac_tasks.providers.wire.dialogue import GO_ON, PAUSED
+from celeriac_tasks.providers.wire.growing import Conversions
 from celeriac_tasks.providers.wire.jsonio import Json, dumps, merge, without
 from celeriac_tasks.providers.wire.reader import ReplyReader
 from celeriac_tasks.providers.wire.reasoning import Accepts, Carrier, without_signed
@@ -36,16 +36,6 @@ _WANTS_REASONING = re.compile(
     r"reasoning_content.{0,80}(missing|required|passed back)|(missing|requires).{0,40}reasoning_content", re.I
 )
 _STALE_SIGNATURE = re.compile(r"(invalid|corrupted).{0,20}signature|encrypted.content", re.I)
-_WORTH_KEEPING = 16
-_BYTES_PER_MESSAGE = 1000
-
-
-class _Converted(NamedTuple):
-    form: tuple[object, ...]
-    messages: list[Message]
-    wire: list[Json]
-    ids: WireIds
-    size: int
 
 
 class OpenAIChat(OpenAIAdapter):
@@ -73,7 +63,7 @@ class OpenAIChat(OpenAIAdapter):
 
     def __init__(self, model: ModelConfig) -> None:
         super().__init__(model)
-        self._converted: Recent[_Converted] = Recent(max_size=8 * 2**20, max_entries=256)
+        self._conversions: Conversions[tuple[list[Json], WireIds]] = Conversions()
         name = model.name.lower().rpartition("/")[2]
         # OpenAI's reasoning models refuse max_tokens, and many other servers ignore its successor.
         if self.name == "openai" and (self.needs_key() or re.match(r"o\d|gpt-[5-9]", name)):
@@ -181,7 +171,7 @@ class OpenAIChat(OpenAIAdapter):
 
     def _history(self, request: ModelRequest) -> list[Json]:
         """A history that has only grown since its last request is converted from where that ended."""
-        messages, carrier = list(request.messages), Carrier(request, self.name, self.accepts)
+        carrier = Carrier(request, self.name, self.accepts)
         # All that the conversion depends on, beside the messages.
         form = (
             request.instructions,
@@ -194,17 +184,14 @@ class OpenAIChat(OpenAIAdapter):
             self.later_system_role,
             self.bridged,
         )
-        key = id(messages[0]) if messages else 0
-        done = self._converted.pop(key)
-        if not (done and done.form == form and messages[: len(done.messages)] == done.messages):
+
+        def start() -> tuple[list[Json], WireIds]:
             first = [{"role": self.first_system_role, "content": request.instructions}]
-            done = _Converted(form, [], first if request.instructions else [], WireIds(self.valid_id), 0)
-        wire, added = list(done.wire), messages[len(done.messages) :]
-        self._convert(added, wire, done.ids, carrier)
-        if len(messages) >= _WORTH_KEEPING and not any(message.attachments for message in added):
-            size = done.size + sum(len(message.text) + _BYTES_PER_MESSAGE for message in added)
-            self._converted.put(key, _Converted(form, messages, wire, done.ids, size), size)
-        return wire
+            return first if request.instructions else [], WireIds(self.valid_id)
+
+        with self._conversions.resumed(request.messages, form, start) as ((wire, ids), added):
+            self._convert(added, wire, ids, carrier)
+            return list(wire)
 
     def _convert(self, messages: list[Message], wire: list[Json], ids: WireIds, carrier: Carrier) -> None:
         for are_results, run in groupby(messages, lambda message: message.role == "tool"):

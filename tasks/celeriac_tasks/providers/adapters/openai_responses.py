@@ -11,6 +11,7 @@ from celeriac_tasks.providers.base import ModelRequest, ProviderError
 from celeriac_tasks.providers.wire.calls import WORD_ID, WireIds
 from celeriac_tasks.providers.wire.dialogue import CallPiece, Piece, TextPiece, fits, pieces_of, stored_layout
 from celeriac_tasks.providers.wire.failures import rejection
+from celeriac_tasks.providers.wire.growing import Conversions
 from celeriac_tasks.providers.wire.jsonio import Json, dumps, merge
 from celeriac_tasks.providers.wire.reader import Kind, Part, ReplyReader, tokens
 from celeriac_tasks.providers.wire.reasoning import Carrier, without_signed
@@ -24,9 +25,11 @@ _KINDS: dict[str, Kind] = {"message": "text", "reasoning": "reasoning", "functio
 
 class OpenAIResponses(OpenAIAdapter):
     name = "openai-responses"
+    history_field = "input"
 
     def __init__(self, model: ModelConfig) -> None:
         super().__init__(model)
+        self._conversions: Conversions[tuple[list[Json], WireIds]] = Conversions()
         self._reasons = not re.match(r"gpt-[34]|chatgpt", model.name)
         for key in ("max_tokens", "max_completion_tokens"):
             if key in self.options:
@@ -84,19 +87,21 @@ class OpenAIResponses(OpenAIAdapter):
         return without_signed(request, self.name) if refused else None
 
     def _input(self, request: ModelRequest) -> list[Json]:
-        ids, carrier = WireIds(WORD_ID), Carrier(request, self.name, "own-issued")
-        items: list[Json] = []
-        for message in request.messages:
-            if message.role == "assistant":
-                items += self._assistant_items(message, ids, carrier)
-            elif message.role == "tool":
-                call_id = ids.of_result(message)
-                items.append(
-                    {"type": "function_call_output", "call_id": call_id, "output": _content(message)}
-                )
-            else:
-                items.append({"role": message.role, "content": _content(message)})
-        return items
+        carrier = Carrier(request, self.name, "own-issued")
+        form = (request.preserve_reasoning_as_text, request.reasoning_text_chars, self._reasons)
+        resumed = self._conversions.resumed(request.messages, form, lambda: ([], WireIds(WORD_ID)))
+        with resumed as ((items, ids), added):
+            for message in added:
+                items += self._items(message, ids, carrier)
+            return list(items)
+
+    def _items(self, message: Message, ids: WireIds, carrier: Carrier) -> list[Json]:
+        if message.role == "assistant":
+            return self._assistant_items(message, ids, carrier)
+        if message.role == "tool":
+            call_id = ids.of_result(message)
+            return [{"type": "function_call_output", "call_id": call_id, "output": _content(message)}]
+        return [{"role": message.role, "content": _content(message)}]
 
     def _assistant_items(self, message: Message, ids: WireIds, carrier: Carrier) -> list[Json]:
         layout = stored_layout(message, self.name)

@@ -1,6 +1,6 @@
 """Which blocks of the tools that Anthropic runs can go back to it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from celeriac.messages import Message
@@ -13,24 +13,30 @@ CONTAINER = "container"
 """The key, in a message's `extra`, of the provider and the id of the container that its tools ran in."""
 
 
-def chooser(request: ModelRequest, provenance: str) -> Callable[[Json], bool]:
-    """Tells the blocks that the API takes back.
+def left_out(request: ModelRequest, provenance: str) -> list[Json] | None:
+    """The blocks that the API would not take back. None stands for all.
 
     A call and its result can lie in two messages, and a compaction or a cancelled run can leave one without
     the other. The API refuses that, but for a call that it is about to run.
     """
     if not offers_hosted_tools(request):
-        return lambda block: False
+        return None
     messages = sendable(request)
-    blocks = [block for message in messages for block in hosted_blocks(message, provenance)]
+    blocks = [block for message in messages if message.extra for block in hosted_blocks(message, provenance)]
+    if not blocks:
+        return []
     pending = [block for message in _open_turn(messages) for block in hosted_blocks(message, provenance)]
     called = set(map(_call_id, blocks))
     whole = called & (set(map(_answered_id, blocks)) | set(map(_call_id, pending)))
-    return lambda block: (_call_id(block) or _answered_id(block)) in whole or not _is_paired(block)
+    return [
+        each for each in blocks if _is_paired(each) and (_call_id(each) or _answered_id(each)) not in whole
+    ]
 
 
 def container_in_use(request: ModelRequest, provenance: str) -> str | None:
     """The container that an unfinished turn has to go on in."""
+    if not any(message.extra and CONTAINER in message.extra for message in request.messages):
+        return None
     for message in reversed(_open_turn(request.messages)):
         issuer, container = (message.extra or {}).get(CONTAINER, (None, None))
         if issuer == provenance:

@@ -19,6 +19,7 @@ from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText, Prov
 from celeriac_tasks.providers.wire import framing, transport
 from celeriac_tasks.providers.wire.failures import MAX_ERROR_BYTES, Rejection, rejection
 from celeriac_tasks.providers.wire.gathering import gathered
+from celeriac_tasks.providers.wire.growing import Encoder
 from celeriac_tasks.providers.wire.jsonio import Json, dumps, loads
 from celeriac_tasks.providers.wire.reader import ReplyReader
 
@@ -36,6 +37,8 @@ class HttpAdapter:
     key_variables: ClassVar[tuple[str, ...]]
     key_header: ClassVar[str] = "authorization"
     fixed_headers: ClassVar[dict[str, str]] = {}
+    history_field: ClassVar[str] = "messages"
+    """Where a request's body has the conversation."""
     serves_without_key: ClassVar[bool] = False
     """Whether a server at a `base_url` of the user's may do without a key."""
 
@@ -45,6 +48,7 @@ class HttpAdapter:
         self.streams = bool(self.options.pop("stream", model.stream))
         self._headers = _with_secrets_kept(model.headers)
         self._timeout = httpx.Timeout(model.read_timeout, connect=model.connect_timeout).as_dict()
+        self._encoder = Encoder(self.history_field)
         self._url: httpx.URL | None = None
         self.host = _checked_url(model.base_url or self.default_url).host
 
@@ -130,7 +134,7 @@ class HttpAdapter:
         """A rejection is returned if no reply had begun, so that another request can take its place."""
         url = self._url = self._url or self._endpoint()
         body, reader = self.prepare(request)
-        content = dumps(body)
+        content = self._encoder.encode(body, request.messages)
         headers = [(name.encode(), value.encode()) for name, value in self.headers(url, content).items()]
         outgoing = httpx.Request(
             "POST",

@@ -9,7 +9,10 @@ from celeriac.messages import Message
 from celeriac_tasks.providers.base import ModelReply, ModelRequest, OnText, ProviderError
 from celeriac_tasks.providers.wire import answer_schemas, media
 from celeriac_tasks.providers.wire.adapter import HttpAdapter
+from celeriac_tasks.providers.wire.dialogue import Dialect, Dialogue, sendable
+from celeriac_tasks.providers.wire.growing import Conversions
 from celeriac_tasks.providers.wire.jsonio import Json, dumps
+from celeriac_tasks.providers.wire.reasoning import Carrier
 
 _BAD_REQUEST = re.compile(r"HTTP (400|413|415|422)\b")
 _REFUSED_SCHEMA = re.compile(
@@ -39,6 +42,7 @@ class BlockAdapter(HttpAdapter):
         self.bridged = False
         """Whether the model allows nothing but an assistant after tool results."""
         self._takes_system = True
+        self._conversions: Conversions[Dialogue] = Conversions()
         self._refused_schemas: set[tuple[bytes, bool]] = set()
 
     def takes(self, media_type: str) -> bool:
@@ -63,6 +67,27 @@ class BlockAdapter(HttpAdapter):
             return request
         opening = Message("user", request.instructions)
         return replace(request, instructions="", messages=[opening, *request.messages])
+
+    def dialogue(
+        self, dialect: Dialect, request: ModelRequest, head: object = None, left_out: list[Json] | None = None
+    ) -> Dialogue:
+        """The history as turns. One that has only grown is converted from where its last request ended.
+
+        Args:
+            dialect: Makes the blocks.
+            request: Has the history.
+            head: What a signature covers beside the history.
+            left_out: The blocks of the provider's own tools that do not go back. None stands for all.
+        """
+        opening, bridged = dumps(head), self.bridged
+        form = (opening, bridged, left_out, request.preserve_reasoning_as_text, request.reasoning_text_chars)
+
+        def start() -> Dialogue:
+            return Dialogue(dialect, self.name, head=opening, bridged=bridged)
+
+        with self._conversions.resumed(sendable(request), form, start) as (dialogue, added):
+            dialogue.extend(added, Carrier(request, self.name, "own-issued"), left_out)
+            return dialogue.finished()
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         """Make one attempt. A refusal in unknown words may be about the schema, so try without that."""

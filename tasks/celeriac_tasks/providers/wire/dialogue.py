@@ -1,7 +1,8 @@
 """Arranges a history as the user and assistant turns that Anthropic, Bedrock and Gemini take."""
 
+import copy
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
@@ -22,6 +23,8 @@ PAUSED = "paused"
 _ATTACHED = "See the attached."
 _OPENING = "(The conversation so far follows.)"
 GO_ON = "Continue."
+OPEN_TURNS = 3
+"""How many turns at the end of a finished dialogue an adapter may change the lists of."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,46 +146,56 @@ class Dialogue:
     """
 
     def __init__(
-        self, dialect: Dialect, provenance: str, *, head: object = None, bridged: bool = False
+        self, dialect: Dialect, provenance: str, *, head: bytes = b"", bridged: bool = False
     ) -> None:
         self.turns: list[WireTurn] = []
         self._dialect = dialect
         self._provenance = provenance
         self._bridged = bridged
-        self._hash = hashlib.sha256(dumps(head))
+        self._hash = hashlib.sha256(head)
         self._attachments = 0
         self._displaced: list[Json] = []
         self._paused = False
+        self._ids = WireIds(WORD_ID)
+        self._calls: dict[str, CallPiece] = {}
 
     @property
     def fingerprint(self) -> str:
         return self._hash.hexdigest()[:16]
 
-    def build(
-        self, request: ModelRequest, goes_back: Callable[[Json], bool] = lambda block: False
-    ) -> list[WireTurn]:
-        """The turns. `goes_back` chooses among the blocks of the provider's own tools."""
-        ids, carrier = WireIds(WORD_ID), Carrier(request, self._provenance, "own-issued")
-        calls: dict[str, CallPiece] = {}
-        for message in sendable(request):
+    def extend(self, messages: Sequence[Message], carrier: Carrier, left_out: list[Json] | None) -> None:
+        """Add the next messages. Of the blocks of the provider's own tools, None leaves out all."""
+        ids = self._ids
+        for message in messages:
             if message.role == "assistant":
                 self._hand_over()
                 native, preface = carrier.carry(message, self._is_stale)
                 pieces = _all_pieces(message, native, preface, ids, self._provenance)
-                pieces = [p for p in pieces if not isinstance(p, HostedPiece) or goes_back(p.block)]
-                calls = {piece.id: piece for piece in pieces if isinstance(piece, CallPiece)}
+                pieces = [
+                    p for p in pieces if not isinstance(p, HostedPiece) or _goes_back(p.block, left_out)
+                ]
+                self._calls = {piece.id: piece for piece in pieces if isinstance(piece, CallPiece)}
                 if _if_any_use(pieces):
                     turn = self._add("assistant", self._dialect.assistant_blocks(pieces))
                     turn.starts_with_reasoning |= isinstance(pieces[0], Reasoning)
                     self._paused = (message.extra or {}).get(PAUSED) == self._provenance
-            elif message.role == "tool" and (call := calls.get(ids.of_result(message))):
+            elif message.role == "tool" and (call := self._calls.get(ids.of_result(message))):
                 self._answer(call, message)
             elif message.text.strip() or message.attachments:
                 self._place_displaced()
                 text = message.text if message.text.strip() else _ATTACHED
                 self._say(*self._attached(message), self._dialect.text_block(text))
-        self._hand_over(GO_ON)
-        return self.turns
+
+    def finished(self) -> "Dialogue":
+        """A copy that is ready to send, while this one can go on. They share blocks, and all older turns."""
+        ready = copy.copy(self)
+        ready._hash = self._hash.copy()
+        ready.turns = self.turns[:-OPEN_TURNS] + [
+            WireTurn(turn.role, list(turn.blocks), turn.has_results, turn.starts_with_reasoning)
+            for turn in self.turns[-OPEN_TURNS:]
+        ]
+        ready._hand_over(GO_ON)
+        return ready
 
     def _is_stale(self, block: Reasoning) -> bool:
         return (block.extra or {}).get("prefix") not in (None, self.fingerprint)
@@ -223,6 +236,10 @@ class Dialogue:
             self.turns.append(WireTurn(role, []))
         self.turns[-1].blocks += blocks
         return self.turns[-1]
+
+
+def _goes_back(block: Json, left_out: list[Json] | None) -> bool:
+    return left_out is not None and block not in left_out
 
 
 def sendable(request: ModelRequest) -> Sequence[Message]:

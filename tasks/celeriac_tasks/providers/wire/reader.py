@@ -79,7 +79,7 @@ class ReplyReader:
             self._grow(_PART_BYTES + len(str(key)))
             part = self.parts[kind, key] = Part(kind)
         if text:
-            data = text.encode(errors="surrogatepass")
+            data = text.encode("utf-8", "surrogatepass")
             self._grow(len(data))
             part.data += data
             if kind == "text":
