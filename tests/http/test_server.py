@@ -14,7 +14,7 @@ from celeriac import Client
 from celeriac.testing import Reply
 from celeriac_workers.http import create_app, exchanges
 from tests.cli.shell import Shell, request
-from tests.http.common import KEY, gate, run_of, until
+from tests.http.common import KEY, Server, gate, run_of, until
 from tests.http.strict import StrictOpenAI
 from tests.support.servers import RedisServer, wait_until
 
@@ -58,6 +58,21 @@ def test_a_stream_resumes_on_another_server_after_a_kill_in_mid_text(api, lab, s
 
     assert [event.sequence_number for event in events] == list(range(len(events)))
     assert "".join(event.delta for event in events if event.type == "response.output_text.delta") == LONG
+
+
+def test_a_stream_outlives_its_worker_and_replays_as_it_was_seen(make_lab, redis_server, tmp_path):
+    lab = make_lab([{"id": "clerk"}], "all", lease=2)
+    lab.script(Reply(LONG, chunk_delay=0.2), "Right.")
+    with Server(tmp_path, redis_server.url, lab.namespace) as server, StrictOpenAI(server.url) as api:
+        stream = api.responses.create(model="clerk", input="Go", stream=True)
+        events = until(stream, "response.output_text.delta") + until(stream, "response.output_text.delta")
+        lab.kill_workers()
+        lab.start_worker(wait=False)
+        events += stream
+        response = events[-1].response
+        assert [item.status for item in response.output] == ["incomplete", "completed"]
+        assert response.output_text == "Right."
+        assert list(api.responses.retrieve(response.id, stream=True))[2:-1] == events[2:-1]
 
 
 def test_a_stop_ends_open_requests_in_order_and_cancels_no_run(lab, start_server):
