@@ -24,7 +24,7 @@ def texts(events):
 
 def test_follower_that_joins_late_gets_text_often_and_others_rarely(shared):
     lab, _ = shared
-    lab.script(lambda _: Reply(WORDS, chunk_delay=0.06))
+    lab.script(lambda _: Reply(WORDS, chunk_delay=0.02))
     followed, polled = lab.client.submit("plain", "Go"), lab.client.submit("plain", "Go")
     wait_until(lambda: events_of(polled, "text_delta"))
     assert polled.status() == "running"
@@ -61,7 +61,7 @@ def test_text_appears_when_the_model_pauses_and_a_cancel_ends_the_stream(shared)
 @pytest.mark.parametrize("follow", [False, True])
 def test_finished_job_keeps_its_answer_once(shared, follow):
     lab, redis = shared
-    lab.script(Reply(WORDS, chunk_delay=0.025))
+    lab.script(Reply(WORDS, chunk_delay=0.009))
     run = lab.client.submit("plain", "Go")
     assert list(run.events(timeout=60)) if follow else run.result(60)
 

@@ -5,7 +5,7 @@ import copy
 
 import pytest
 
-from celeriac import AsyncClient, Message
+from celeriac import AsyncClient, Client, Message, StoreUnavailableError
 from celeriac.store import text
 from celeriac.store.runs import RunOps
 from tests.store.driver import LEASE, NAMESPACE, answer, outlet_of, real_server_only
@@ -202,7 +202,7 @@ def test_full_redis_can_be_followed_and_takes_a_refused_piece_later(store):
     store.redis.config_set("maxmemory", 1)
     try:
         assert texts(store.do(RunOps(NAMESPACE, run.id).events(None, follow=True)).events) == ["a"]
-        with pytest.raises(Exception, match="out of memory"):
+        with pytest.raises(StoreUnavailableError, match="out of memory"):
             write(store, outlet, "b")
     finally:
         store.redis.config_set("maxmemory", 0)
@@ -230,3 +230,15 @@ def test_text_before_tool_calls_and_the_answer_are_pieces_of_their_own_messages(
     write(store, outlet_of(turn), "Yes", ".")
     say(store, turn, "Yes.")
     assert texts(assert_resumes_anywhere(run)) == ["Let me", " see.", "Yes", "."]
+
+
+@real_server_only("It needs an ACL")
+def test_run_ends_for_a_user_who_may_not_copy_keys(store, server):
+    run, _ = store.start()
+    store.redis.execute_command("ACL SETUSER narrow on >secret ~* +@all -rename")
+    with Client(server.url.replace("//", "//narrow:secret@"), namespace=NAMESPACE) as client:
+        assert client.run(run.id).cancel()
+    store.redis.acl_deluser("narrow")
+    assert so_far(run)[-1].type == "run_finished"
+    store.client.session(run.id).delete()
+    assert store.leftovers() == []

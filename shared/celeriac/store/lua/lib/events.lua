@@ -35,9 +35,8 @@ end
 
 local function read_events(run, after)
   local PAGE = 200
-  local entries = run.first_event
-    and call('XRANGE', key(run.session, 'events'), after and '(' .. after or run.first_event, run.last_event, 'COUNT', PAGE)
-    or {}
+  local from = after and after ~= '0-0' and '(' .. after or run.first_event
+  local entries = run.first_event and call('XRANGE', key(run.session, 'events'), from, run.last_event, 'COUNT', PAGE) or {}
   local events, messages = events_in(run, entries, after)
   local page = {events = events, messages = messages, after = after, caught_up = #entries < PAGE}
   page.cursor = #entries > 0 and entries[#entries][1] or after or '0-0'

@@ -36,7 +36,8 @@ end
 -- in lower case, they are not among those that workers insist on.
 local function shrink_events(session)
   local events, copy = key(session, 'events'), key(session, 'events:copy')
-  if call('XLEN', events) > 100 or redis.pcall('copy', events, copy) ~= 1 then return end
+  local length = redis.pcall('xlen', events)
+  if type(length) ~= 'number' or length > 100 or redis.pcall('copy', events, copy) ~= 1 then return end
   if redis.pcall('rename', copy, events).err then call('DEL', copy) end
 end
 

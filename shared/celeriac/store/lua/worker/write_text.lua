@@ -9,9 +9,13 @@ local function add_piece(send, session, ms, start, stop, text)
     string.format('[%d,%d,', start, math.max(NOW - ms, 1)) .. text .. ']')
 end
 
--- Searching a record costs a fraction of decoding it. Within a JSON string, the quotes would be escaped.
-local function has_field(record, name, value)
-  return record and string.find(record, '"' .. name .. '": ?"' .. value .. '"')
+-- Searching a record costs a fraction of decoding it. Within a string its quotes would be escaped, so no text can
+-- pass for a field. fakeredis puts a space after the colon.
+local COLON = string.match(cjson.encode({a = 1}), ': ?')
+local TOKEN, LAST_EVENT = '"token"' .. COLON .. '"', '"last_event"' .. COLON .. '"'
+
+local function has(record, field)
+  return record and string.find(record, field, 1, true)
 end
 
 local function add_anchor(run)
@@ -44,8 +48,8 @@ end
 
 for _, piece in ipairs(input.pieces) do
   local session, run_id, id, token, hooks, ms, start, stop, text = unpack(piece)
-  if has_field(call('HGET', key(session, 'steps'), id), 'token', token) then
-    local is_next = ms and has_field(call('HGET', NS .. 'runs', run_id), 'last_event', string.format('%d%%-0', ms + 1))
+  if has(call('HGET', key(session, 'steps'), id), TOKEN .. token .. '"') then
+    local is_next = ms and has(call('HGET', NS .. 'runs', run_id), string.format('%s%d-0"', LAST_EVENT, ms + 1))
     if not (is_next and type(add_piece(redis.pcall, session, ms, start, stop, ARGV[text])) == 'string') then
       ms = place(id, start, stop, ARGV[text])
       if ms then anchors[#anchors + 1] = {token, ms} else muted[#muted + 1] = token end
