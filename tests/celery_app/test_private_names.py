@@ -28,12 +28,15 @@ PRIVATE_NAMES = {
     "new_missing",
     "_group_buffer",
     "call_soon",
+    "on_task_message",
 }
 PUBLIC_MODULES = {"celery", "celery.exceptions", "celery.schedules", "kombu", "kombu.exceptions"}
 # Celery's user guide shows how to subclass its Request.
 PUBLIC_MODULES.add("celery.worker.request")
 # In the reference of kombu.
-PUBLIC_MODULES |= {"kombu.utils.encoding", "kombu.utils.json"}
+PUBLIC_MODULES |= {"kombu.utils.encoding", "kombu.utils.json", "kombu.message"}
+# A worker takes a pool class of one's own.
+PUBLIC_MODULES.add("celery.concurrency")
 
 pytestmark = pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="Some patches are for Redis alone")
 

@@ -196,8 +196,17 @@ class Store:
         return message and json.loads(json.loads(message)["body"])[0]
 
     def claim(self, message, views=None, traced=False, takes_turns=True):
-        token, views = steps.new_token(), views or self.views
-        return steps.claim(NAMESPACE, *message, token, LEASE, views, traced, takes_turns=takes_turns)
+        terms = steps.Terms(LEASE, views or self.views, traced, takes_turns=takes_turns)
+        return steps.claim(NAMESPACE, *message, terms)
+
+    def bid(self, step, queues=QUEUES, spare=10, views=None):
+        """Have the step's commit ask for the run's next step."""
+        step.make_bid = lambda: steps.Bid(steps.Terms(LEASE, views or self.views), queues, spare)
+        return step
+
+    def won(self, step):
+        """The step that its commit claimed, if any."""
+        return step.successor and steps.claimed(NAMESPACE, step.successor.terms, step.successor.reply)
 
     def take(self, queue="turns", views=None, takes_turns=True):
         """The next step that a worker of the queue would get, if any."""

@@ -330,6 +330,7 @@ def test_invariants_hold_in_every_history_and_every_run_can_end(own_server, monk
         "awaited",
         "prepared",
         "replayed",
+        "handed off",
     ]
     events = ["steered", "summarization", "approval_decided", "retry", "text_reset"]
     endings = ["completed", "cancelled", "Used", "Ran", "It"]

@@ -127,6 +127,9 @@ class World:
         if not step:
             return
         assert before.steps[step.id]["state"] == "ready"
+        self._begin(step, spent)
+
+    def _begin(self, step, spent):
         assert step.id not in self.finished
         for attempt in self.attempts:
             attempt.superseded |= attempt.step.id == step.id
@@ -161,6 +164,11 @@ class World:
         step, before = attempt.step, self.state
         holds = before.steps.get(step.id, {}).get("token") == step.token
         assert not (holds and attempt.superseded)
+        bids = self.dice.random() < 0.4
+        step.make_bid = lambda: None
+        if bids:
+            queues = tuple(self.dice.sample(QUEUES, self.dice.randint(1, 3)))
+            self.store.bid(step, queues, self.dice.randint(1, 4), self.dice.choice(self.caches))
         op, tokens, then = next(attempt.phases)
         if tokens:
             step.charge(Usage(tokens, cost=tokens / 7))
@@ -169,7 +177,8 @@ class World:
                 self._charge(before, payer, tokens)
             else:
                 self.owed[step.run.session] += tokens
-        accepted = self.send(op, keep=True)
+        # A bid that arrives again renews the lease that it won, as a claim does.
+        accepted = self.send(op, keep=not bids)
         self.tokens_at_commit[step.id, step.token] = self.tokens[step.run_id]
         if not holds:
             self.seen["stale commit"] += 1
@@ -179,6 +188,15 @@ class World:
             self.finished.add(step.id)
         if not (accepted and then == "go on"):
             self.attempts.remove(attempt)
+        if won := self.store.won(step):
+            self.seen["handed off"] += 1
+            assert won.run_id == step.run_id
+            assert self.state.steps[won.id]["queue"] in queues
+            self._begin(won, self.tokens)
+        # No step is left running for a worker that does not know of it.
+        claimed = {id for id, now in self.state.steps.items() if now.get("token")}
+        claimed -= {id for id, then in before.steps.items() if then.get("token")}
+        assert claimed == ({won.id} if won else set())
 
     # Each phase yields a commit, the tokens that it is charged, and what follows if it is accepted.
 

@@ -21,11 +21,11 @@ class LeaseLostError(BaseException):
 
 
 class Lease:
-    def __init__(self, step_id: str, token: str) -> None:
+    def __init__(self, step_id: str, token: str, asked_at: float = 0) -> None:
         self.step_id = step_id
         self.token = token
         self.lost = False
-        self.asked_at = time.monotonic()
+        self.asked_at = asked_at
         """When the claim was sent. The step was this worker's at some moment since."""
         self.inbox: SimpleQueue[Callable[[], Any]] = SimpleQueue()
         """A step that waits for another thread reads this, and calls what it gets: an outcome, or `check`."""

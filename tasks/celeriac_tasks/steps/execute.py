@@ -2,11 +2,11 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from celeriac._support.redaction import keeping_secret
 from celeriac.errors import StoreError
-from celeriac.store.steps import ToolStep, claim, new_token
+from celeriac.store.steps import Bid, Step, Successor, Terms, ToolStep, claim, claimed
 from celeriac_tasks.mcp.tools import McpUnavailableError
 from celeriac_tasks.policies.retries import backoff
 from celeriac_tasks.runtime.job import Job
@@ -23,25 +23,30 @@ KINDS = {"turn": turn, "tool": tool, "summarize": summary, "merge": summary, "fi
 _MCP_RETRIES = 6
 
 
-def execute(runtime: Runtime, step_id: str, published: int) -> Outcome:
+class Handoff(Protocol):
+    """A worker's slot that can run a step which its last one claimed."""
+
+    successor: Successor | None
+
+    def bid(self, terms: Terms) -> Bid | None:
+        """A bid for the run's next step, unless that should go through the queue."""
+
+
+def execute(runtime: Runtime, step_id: str, published: int, handoff: Handoff | None = None) -> Outcome:
     """Do the step that a message names, and return what came of it."""
-    namespace, seconds = runtime.settings.namespace, runtime.settings.lease_seconds
-    token, traced = new_token(), spans_of(runtime) is not None
-    lease = Lease(step_id, token)
-    step = runtime.store(
-        claim,
-        namespace,
-        step_id,
-        published,
-        token,
-        seconds,
-        runtime.views,
-        traced,
-        runtime.holder,
-        runtime.takes_turns,
-    )
+    namespace = runtime.settings.namespace
+    step: Step | None
+    if handoff and (won := handoff.successor):
+        handoff.successor, terms = None, won.terms
+        step = claimed(namespace, terms, won.reply)
+    else:
+        terms = _terms(runtime)
+        step = runtime.store(claim, namespace, step_id, published, terms)
     if step is None:
         return outcomes.of_no_claim(runtime, step_id)
+    if handoff:
+        step.make_bid = lambda: handoff.bid(_terms(runtime))
+    lease = Lease(step_id, terms.token, terms.asked_at)
     runtime.heartbeat.add(lease)
     try:
         if agent := runtime.agents.get(step.agent_id):
@@ -55,7 +60,14 @@ def execute(runtime: Runtime, step_id: str, published: int) -> Outcome:
         return outcomes.of_lost_claim(runtime, step)
     finally:
         runtime.heartbeat.remove(lease)
+        if handoff:
+            handoff.successor = step.successor
     return outcomes.of_commit(step)
+
+
+def _terms(runtime: Runtime) -> Terms:
+    traced = spans_of(runtime) is not None
+    return Terms(runtime.settings.lease_seconds, runtime.views, traced, runtime.holder, runtime.takes_turns)
 
 
 def _work(job: Job[Any]) -> None:

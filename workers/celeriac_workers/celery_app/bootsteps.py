@@ -14,6 +14,7 @@ from celeriac.settings import ROLES
 from celeriac_workers.celery_app import fitting, private, states
 from celeriac_workers.celery_app.broker import hide_secrets_from_inspection
 from celeriac_workers.celery_app.old_versions import Workarounds
+from celeriac_workers.celery_app.pool import StepPool
 from celeriac_workers.celery_app.silence import SilenceWatch
 from celeriac_workers.celery_app.submit_task import add_submit_task
 from celeriac_workers.celery_app.tasks import add_tasks
@@ -116,6 +117,8 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
     def start(self, consumer: Any) -> None:
         consumer.controller.celeriac_upkeep.on_connected()
         liveness = consumer.controller.celeriac_upkeep.liveness
+        if isinstance(consumer.pool, StepPool):
+            consumer.pool.deliver_through(consumer, liveness.prefix)
         if consumer.connection.transport_options.get("ack_emulation") is False:
             private.never_restore(consumer.task_consumer.channel)
 

@@ -21,7 +21,7 @@ class Liveness:
 
     def __init__(self, worker: Any, settings: Settings) -> None:
         self._worker = worker
-        self._prefix = settings.queue("")
+        self.prefix = settings.queue("")
         # That pool runs tasks on the event loop, which cannot beat meanwhile.
         self._is_solo = worker.pool_cls.__module__.endswith(".solo")
         self._patience = settings.lease_seconds
@@ -35,7 +35,7 @@ class Liveness:
 
     def has_our_queues(self) -> bool:
         """Whether any queue that the worker consumes now is the deployment's."""
-        return any(name.startswith(self._prefix) for name in self._queues)
+        return any(name.startswith(self.prefix) for name in self._queues)
 
     def _slots(self) -> int:
         """Runs are let in by this, so a pool that grows on demand counts at its largest."""

@@ -21,6 +21,8 @@ from typing import Any
 
 import celery
 import kombu
+from celery.bootsteps import RUN
+from celery.utils.functional import noop
 from kombu.utils.json import loads
 from redis.exceptions import ConnectionError as RedisConnectionError
 
@@ -414,6 +416,40 @@ def shutdown_check() -> Callable[[], None] | None:
     """A function that raises `SystemExit` once the worker has been told to stop."""
     state = _module("celery.worker.state")
     return state.maybe_shutdown if _SHUTDOWN_CHECK.fits(state) else None
+
+
+_LOCAL_DELIVERY = Patch(
+    "hand-offs between steps",
+    ("strategies", "task_consumer", "blueprint.state", "on_task_message", "controller.state.should_stop"),
+    "every step goes through the broker",
+)
+
+
+class LocalDelivery:
+    """Gives a consumer tasks that did not come from its broker. Any thread may use it."""
+
+    def __init__(self, consumer: Any) -> None:
+        self._consumer = consumer
+
+    def queues(self) -> list[str]:
+        """The names of those that it consumes now. None once the worker is stopping, or has lost its broker."""
+        consumer = self._consumer
+        tasks, state = consumer.task_consumer, consumer.controller.state
+        # Celery sets this to the exit status, which may be 0.
+        is_stopping = state.should_stop is not None and state.should_stop is not False
+        if is_stopping or not tasks or consumer.blueprint.state != RUN:
+            return []
+        return [queue.name for queue in tasks.queues]
+
+    def deliver(self, message: Any) -> None:
+        """Handle the message as if it had just arrived. There is nothing to acknowledge."""
+        handle = self._consumer.strategies[message.headers["task"]]
+        handle(message, None, noop, noop, self._consumer.on_task_message)
+
+
+def local_delivery(consumer: Any) -> LocalDelivery | None:
+    """For a consumer that has started."""
+    return LocalDelivery(consumer) if _LOCAL_DELIVERY.fits(consumer) else None
 
 
 _TASK_COUNTS = Patch(

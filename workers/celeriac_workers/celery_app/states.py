@@ -10,6 +10,8 @@ from celery import signals
 from celery.exceptions import Ignore, Retry, WorkerLostError
 from celery.worker.request import Request
 
+from celeriac_workers.celery_app.pool import current_chain
+
 if TYPE_CHECKING:
     from celeriac_tasks.steps.outcomes import Outcome
 
@@ -57,6 +59,13 @@ def exit_with(outcome: "Outcome") -> None:
 
 class StepRequest(Request):  # type: ignore[misc]
     """A step's message, in the worker's main process."""
+
+    def acknowledge(self) -> None:
+        """Leave that to the end of the thread's chain, if it has one."""
+        if (chain := current_chain()) and not chain.acknowledge:
+            chain.acknowledge = super().acknowledge
+        else:
+            super().acknowledge()
 
     def terminate(self, pool: Any, signal: Any = None) -> None:
         """Cancel the run, which stops the step.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from celery import Celery
 
 from celeriac_workers.celery_app import states
+from celeriac_workers.celery_app.pool import current_chain
 
 if TYPE_CHECKING:
     from celeriac_tasks.runtime.services import Runtime
@@ -35,7 +36,7 @@ def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
     def run_step(step_id: str, published: int) -> str:
         from celeriac_tasks.steps.execute import execute
 
-        outcome = execute(runtime(), step_id, published)
+        outcome = execute(runtime(), step_id, published, current_chain())
         if states.must_exit.is_set():
             states.exit_with(outcome)
         return states.conclude(outcome)

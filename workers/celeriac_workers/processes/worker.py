@@ -66,6 +66,7 @@ def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
     from celeriac_tasks.runtime.services import Runtime
     from celeriac_workers.celery_app.app import create_app, keep_users_app_default
     from celeriac_workers.celery_app.bootsteps import attach, queues_for
+    from celeriac_workers.celery_app.pool import StepPool
     from celeriac_workers.processes.aliases import take_alias
 
     alias = take_alias()
@@ -86,7 +87,7 @@ def _build_worker(options: dict[str, Any]) -> tuple[Any, Identity]:
     worker = app.Worker(
         hostname=options["name"],
         queues=queues or queues_for(runtime, options["role"]),
-        pool_cls=options["pool"],
+        pool_cls=StepPool if options["pool"] == "threads" else options["pool"],
         concurrency=options["concurrency"],
         loglevel=options["loglevel"],
         # A dead pool process keeps its slot this long, in case its result is still on the way. Steps have none.

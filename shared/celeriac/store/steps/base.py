@@ -1,7 +1,6 @@
 """What all steps share: gathering changes, and the commits that any step can make."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,15 +8,11 @@ from celeriac._support.codec import dumps, loads, usage_to_dict
 from celeriac.messages import Usage
 from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepNote, StepRecord, set_fields
-from celeriac.store.scripts import Op, milliseconds, present, script
+from celeriac.store.scripts import Op, milliseconds, pairs, present, script
+from celeriac.store.steps.terms import Bid, Successor
 from celeriac.store.traces import RunTrace
 
 _MOST_USAGE = 10**10
-
-
-def new_token() -> str:
-    """A fencing token. Random, not counted: a counter could repeat after a failover that loses writes."""
-    return os.urandom(8).hex()
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,6 +137,11 @@ class Step:
         self.agent_id = run.agent
         self.session_id = ids.unescape(run.session)
         self.account = Account()
+        self.make_bid: Callable[[], Bid | None] = lambda: None
+        """Asked by a commit that releases further steps of the run."""
+        self.successor: Successor | None = None
+        """The step that such a commit claimed. The worker must run it."""
+        self._bid: Bid | None = None
         self._changes = Changes()
         self._serial = 0
 
@@ -222,6 +222,11 @@ class Step:
         self.account.failure = reason
         return self._commit("worker/fail", error=dumps(reason), answer=content)
 
+    def _commit_and_bid(self, name: str, **values: Any) -> Op[bool]:
+        # A commit that is sent again makes the same bid, to get the step that it may have won.
+        self._bid = self._bid or self.make_bid()
+        return self._commit(name, onward=self._bid and self._bid.encode(self.run_id), **values)
+
     def _commit(self, name: str, **values: Any) -> Op[bool]:
         # The changes stay until Redis has answered, so that a commit can be sent again after an outage.
         accepted = yield from script(
@@ -235,5 +240,7 @@ class Step:
         )
         self._changes = Changes()
         self._serial += 1
+        if self._bid and isinstance(accepted, list):
+            self.successor = Successor(self._bid.terms, pairs(accepted))
         self.account.script, self.account.parked = name, accepted is None
         return bool(accepted)

@@ -14,12 +14,7 @@ from celeriac.store.steps.base import Claim, Gate, Step
 from celeriac.store.steps.turn import CallPlan
 
 
-class _BatchStep(Step):
-    def _complete(self, part: bytes | None) -> Op[bool]:
-        return self._commit("worker/complete", part=part)
-
-
-class ToolStep(_BatchStep):
+class ToolStep(Step):
     """One tool call."""
 
     def __init__(self, claim: Claim, payload: bytes, args: bytes | None, answer: bytes | None) -> None:
@@ -80,7 +75,7 @@ class ToolStep(_BatchStep):
 
     def complete(self) -> Op[bool]:
         """Commit the result that was set."""
-        return self._complete(None)
+        return self._commit_and_bid("worker/complete")
 
     def suspend(self, seconds: float | None) -> Op[bool]:
         """Leave the call open. The step comes back when it is resolved, or after `seconds`."""
@@ -101,7 +96,7 @@ class ToolStep(_BatchStep):
         )
 
 
-class SummaryStep(_BatchStep):
+class SummaryStep(Step):
     """One chunk's summary, or one merge. The store does not look into its payload or its outcome."""
 
     def __init__(self, claim: Claim, payload: bytes) -> None:
@@ -112,4 +107,4 @@ class SummaryStep(_BatchStep):
 
     def complete(self, outcome: Mapping[str, Any]) -> Op[bool]:
         """Leave the outcome for the next turn."""
-        return self._complete(dumps(outcome))
+        return self._commit("worker/complete", part=dumps(outcome))

@@ -11,7 +11,8 @@ from celeriac.store import ids
 from celeriac.store.records import TurnState, set_fields
 from celeriac.store.scripts import Op, milliseconds, present
 from celeriac.store.steps.ahead import Round
-from celeriac.store.steps.base import Claim, Gate, Step, new_token
+from celeriac.store.steps.base import Claim, Gate, Step
+from celeriac.store.steps.terms import new_token
 from celeriac.store.views import StoredContext, View, ViewCache, rewrite_view
 
 
@@ -195,7 +196,7 @@ class TurnStep(Step):
         return self.fail_run(reason, field)
 
     def _advance(self, steps: list[dict[str, Any]], permits: int | None = None) -> Op[bool]:
-        return self._commit("worker/advance", steps=steps, permits=permits)
+        return self._commit_and_bid("worker/advance", steps=steps, permits=permits)
 
     def _cache_view(self) -> None:
         self._views.put(self.run_id, self.view, self.run.last_event or "")

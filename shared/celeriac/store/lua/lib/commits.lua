@@ -3,7 +3,7 @@
 
 local function fenced_step()
   local step, run = load_step(input.step)
-  if holds(step, input.token) then return step, run end
+  return holds(step, input.token) and step, run
 end
 
 -- For commits that keep the step: after a dropped connection one can arrive twice, even behind the next.

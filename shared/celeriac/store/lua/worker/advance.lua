@@ -1,8 +1,8 @@
 -- Commits a turn and releases what follows: its tool calls, a round of summary steps, or the next turn.
--- uses: steps commits
+-- uses: steps commits handoff
 
 local turn, run = fenced_step()
-if not turn then return 0 end
+if not turn then return refused(run) end
 apply_changes(run, turn)
 remove_step(run, turn)
 adapt_window(run)
@@ -24,4 +24,4 @@ for _, step in ipairs(input.steps) do
   end
 end
 if run.open == 0 then start_turn(run) end
-return 1
+return committed(run)

@@ -1,8 +1,8 @@
 -- Commits a tool call's result or a summary step's outcome.
--- uses: steps commits
+-- uses: steps commits handoff
 
 local step, run = fenced_step()
-if not step then return 0 end
+if not step then return refused(run) end
 apply_changes(run, step)
 if run.session == AHEAD then
   close_ahead(step, ARGV[input.part])
@@ -10,4 +10,4 @@ if run.session == AHEAD then
 end
 if input.part then call('HSET', key(run.session, 'parts'), step.position, ARGV[input.part]) end
 close_step(run, step)
-return 1
+return committed(run)
