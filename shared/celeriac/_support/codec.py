@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
 
+import orjson
+
 from celeriac.attachments import Attachment
 from celeriac.attachments.stored import StoredAttachment, described
 from celeriac.messages import Message, Reasoning, ToolCall, Usage
@@ -22,6 +24,14 @@ def dumps(value: Any) -> bytes:
 
 def loads(data: bytes | str) -> Any:
     return _decode(data.decode() if isinstance(data, bytes) else data)
+
+
+def load_record(data: bytes) -> Any:
+    """Like `loads` but quicker, for JSON that Lua wrote. That has no integer which orjson would round."""
+    try:
+        return orjson.loads(data)
+    except orjson.JSONDecodeError:
+        return loads(data)
 
 
 def build(record: type[R], data: Mapping[str, Any] | None) -> R:

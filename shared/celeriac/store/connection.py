@@ -6,10 +6,11 @@ import re
 import threading
 import time
 from collections import deque
-from queue import SimpleQueue
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
+import hiredis
 import redis
 from redis import exceptions
 
@@ -23,6 +24,7 @@ from celeriac.errors import (
     StoreUnavailableError,
 )
 from celeriac.store.ids import unescape
+from celeriac.store.lanes import Lanes
 from celeriac.store.requirements import TOO_OLD
 from celeriac.store.scripts import Command, Op, T
 from celeriac.store.silence import SILENT, is_silent
@@ -34,6 +36,7 @@ _MASTER_CHECK_SECONDS = 1.0
 PATIENCE_SECONDS = 1.0
 IDLE_SECONDS = 3.0
 _KEPT_IDLE = 2
+_pack: Callable[[Any], bytes] = hiredis.pack_command
 # How Redis 6.0 answers a script's ZADD GT, and its exclusive stream range.
 _SIGNS_OF_AGE = re.compile(r"Error running script.*(syntax error|Invalid stream ID)")
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
@@ -182,6 +185,13 @@ def worth_repeating(error: exceptions.RedisError, reused: bool) -> bool:
     return reused and (isinstance(error, exceptions.ConnectionError) or _is_passing(error))
 
 
+def _for_the_rest(error: exceptions.RedisError) -> exceptions.RedisError:
+    """What the commands get that were sent behind the one which failed."""
+    if isinstance(error, exceptions.ResponseError):
+        return exceptions.ConnectionError(f"an earlier command was refused: {error}")
+    return error
+
+
 def _is_connected(connection: Any) -> bool:
     try:
         return bool(connection.is_connected)
@@ -194,7 +204,7 @@ class Connection(BaseConnection):
 
     Args:
         url: Where Redis is.
-        limit: The most commands in flight at once, not counting blocking reads.
+        limit: The most connections in use at once, not counting blocking reads. Threads share them.
         patience: Seconds without a reply before a connection is suspected of having gone silent.
     """
 
@@ -206,10 +216,7 @@ class Connection(BaseConnection):
 
     def _start_afresh(self) -> None:
         super()._start_afresh()
-        # A token for each command that may be in flight. A Semaphore, written in Python, costs far more.
-        self._turns: SimpleQueue[None] = SimpleQueue()
-        for _ in range(self._limit or 0):
-            self._turns.put(None)
+        self._lanes = Lanes(self._limit, self._exchange) if self._limit else None
         self._trimming = threading.Lock()
 
     def run(self, op: Op[T]) -> T:
@@ -232,44 +239,33 @@ class Connection(BaseConnection):
 
     def _send(self, command: Command) -> Any:
         self._notice_fork()
-        if not self._limit or blocks_for(command) is not None:
-            return self._exchange(command)
-        turns = self._turns
-        turns.get()
-        try:
-            return self._exchange(command)
-        finally:
-            turns.put(None)
+        if self._lanes and blocks_for(command) is None:
+            reply = self._lanes.send(command)
+        else:
+            [reply] = self._exchange([command])
+        if isinstance(reply, exceptions.RedisError):
+            raise reply
+        return reply
 
-    def _exchange(self, command: Command) -> Any:
+    def _exchange(self, commands: Sequence[Command]) -> list[Any]:
+        """Each command's reply or error."""
         connection = self._take()
+        replies: list[Any] = []
         try:
             if self.address.sentinels and _is_connected(connection):
                 self._follow_master(connection)
-            while True:
+            while len(replies) < len(commands):
                 reused = _is_connected(connection)
                 try:
-                    # Left to `send_command`, a Sentinel connection would skip discovery and go to localhost.
-                    if not reused:
-                        connection.connect()
-                    connection.send_command(*command, check_health=False)
-                    if reused and self._networked:
-                        self._expect_reply(connection, command)
-                    reply = connection.read_response()
+                    self._ask(connection, commands[len(replies) :], replies)
                 except exceptions.RedisError as error:
-                    if _is_passing(error):
-                        connection.disconnect()
-                    elif isinstance(error, exceptions.TimeoutError):
-                        connection.disconnect()  # Sentinel's would stay open, with a reply still to come.
+                    connection.disconnect()  # Sentinel's would stay open, with replies still to come.
+                    if isinstance(error, exceptions.TimeoutError):
                         self.close()  # The server may be gone, and each idle connection would wait as long.
                     if not worth_repeating(error, reused):
-                        raise
-                    connection.disconnect()
-                else:
-                    self._connected = True
-                    return reply
-        except exceptions.RedisError:
-            raise
+                        replies.append(error)
+                        replies += [_for_the_rest(error)] * (len(commands) - len(replies))
+            return replies
         except BaseException:
             # Interrupted between request and reply: the next caller would read this reply.
             connection.disconnect()
@@ -278,6 +274,29 @@ class Connection(BaseConnection):
             self._put_back(connection)
             if self._has_spares() and self._trimming.acquire(blocking=False):
                 threading.Thread(target=self._trim, name="redis-trim", daemon=True).start()
+
+    def _ask(self, connection: Any, commands: Sequence[Command], replies: list[Any]) -> None:
+        """Add to `replies` until the connection fails, or its server turns out to be of no use for now."""
+        is_watched = self._networked and _is_connected(connection)
+        # Left to the sending, a Sentinel connection would skip discovery and go to localhost.
+        if not _is_connected(connection):
+            connection.connect()
+        if self._networked:
+            connection.send_packed_command([b"".join(map(_pack, commands))], check_health=False)
+        else:
+            for command in commands:
+                connection.send_command(*command, check_health=False)
+        for command in commands:
+            if is_watched:
+                self._expect_reply(connection, command)
+            try:
+                replies.append(connection.read_response())
+            except exceptions.ResponseError as error:
+                if _is_passing(error):
+                    raise
+                replies.append(error)
+            else:
+                self._connected = True
 
     def _expect_reply(self, connection: Any, command: Command) -> None:
         if connection.can_read(self._patience + (blocks_for(command) or 0)):

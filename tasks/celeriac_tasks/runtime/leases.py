@@ -12,6 +12,9 @@ from celeriac.store.connection import Connection, server_time
 from celeriac.store.deployment import DeploymentOps
 from celeriac_tasks.runtime.logs import log_failure
 
+_SHARED_TRIES = 3
+_BETWEEN_TRIES_SECONDS = 0.02
+
 
 class LeaseLostError(BaseException):
     """The run was cancelled, or the step went to another worker. Nothing more of this attempt counts.
@@ -101,7 +104,9 @@ class Heartbeat:
                 leases[token].revoke()
 
     def _renew(self, steps: dict[str, str]) -> list[str]:
-        try:
-            return self._redis.run(self._deployment.renew(steps, self._seconds))
-        except StoreUnavailableError:
-            return self._shared.run(self._deployment.renew(steps, self._seconds))
+        # At a full server a try fails if steps are using the connections that it had accepted.
+        for connection in (self._redis, *[self._shared] * _SHARED_TRIES):
+            with suppress(StoreUnavailableError):
+                return connection.run(self._deployment.renew(steps, self._seconds))
+            time.sleep(_BETWEEN_TRIES_SECONDS)
+        return self._shared.run(self._deployment.renew(steps, self._seconds))

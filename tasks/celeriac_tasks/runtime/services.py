@@ -20,7 +20,8 @@ from celeriac_tasks.runtime.deltas import DeltaWriter
 from celeriac_tasks.runtime.leases import Heartbeat, heartbeat_interval
 
 _RECONNECT_SECONDS = 0.2
-_MOST_CONNECTIONS = 16
+# Threads that find both in use send their commands together, which costs less than more connections.
+_MOST_CONNECTIONS = 2
 _ARCHIVE_PAGE = 200
 
 

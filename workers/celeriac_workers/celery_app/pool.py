@@ -109,9 +109,8 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
 def _message(stored: bytes) -> Message:
     parts = orjson.loads(stored)
     return Message(  # type: ignore[no-untyped-call]
-        parts["body"],
-        content_type=parts["content-type"],
-        content_encoding=parts["content-encoding"],
+        orjson.loads(parts["body"]),
+        content_encoding="binary",  # With no content type either, Celery takes the body as decoded.
         delivery_info=parts["properties"]["delivery_info"],
         properties=parts["properties"],
         headers=parts["headers"],

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from celeriac._support.codec import loads
+from celeriac._support.codec import load_record, loads
 from celeriac.store import ids
 from celeriac.store.records import RunRecord, StepRecord
 from celeriac.store.scripts import Op, pairs, script
@@ -24,8 +24,8 @@ def claim(namespace: str, step_id: str, published: int, terms: Terms) -> Op[Step
 
 def claimed(namespace: str, terms: Terms, reply: dict[str, Any]) -> Step:
     """The step that a script has given on these terms."""
-    run = RunRecord.decode(loads(reply["run"]))
-    step = StepRecord.decode(loads(reply["step"]))
+    run = RunRecord.decode(load_record(reply["run"]))
+    step = StepRecord.decode(load_record(reply["step"]))
     taken = Claim(namespace, run, step, reply["now"], reply.get("deps"), pairs(reply.get("outages") or []))
     match step.kind:
         case "turn":

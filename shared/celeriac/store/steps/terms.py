@@ -1,17 +1,22 @@
 """What a worker says of itself when it asks for a step."""
 
-import os
+import random
 import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from celeriac._support.forks import after_fork
 from celeriac.store.scripts import milliseconds, present
 from celeriac.store.views import View, ViewCache
+
+# Tokens are no secrets, and `os.urandom` would let go of the GIL for each.
+_dice = random.Random()
+after_fork(_dice.seed)
 
 
 def new_token() -> str:
     """A fencing token. Random, not counted: a counter could repeat after a failover that loses writes."""
-    return os.urandom(8).hex()
+    return f"{_dice.getrandbits(64):016x}"
 
 
 @dataclass(slots=True)
