@@ -27,7 +27,9 @@ class Reader(ExitStack):
         super().__init__()
         self.folder = folder
         self.redis_port = free_port()
-        self.replacements = {"6379": str(self.redis_port), "8484": str(free_port())}
+        self._api_port = free_port()
+        self.replacements = {":6379": f":{self.redis_port}", ":8484": f":{self._api_port}"}
+        self.replacements["--port 6379"] = f"--port {self.redis_port}"
         if model:
             config = json.dumps(model.config(name="gpt-5.4-mini"))
             self.replacements |= {
@@ -67,6 +69,8 @@ class Reader(ExitStack):
         if line == UP:
             self.up = self.up or self.shell.start(f"{line} --port 0")
             return self.up.expect(r"(?s).*Ready.*\n")[0]
+        if line == "celeriac serve":
+            return self.shell.start(f"{line} --port {self._api_port}").expect(r"(?s).*/v1\n")[0]
         if line.startswith("redis-server "):
             self._serve(line.replace("redis-server", server_binary(), 1), self._redis_answers)
         elif _WORKER.match(line):
