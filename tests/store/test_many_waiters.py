@@ -29,20 +29,21 @@ async def kinds(run):
 @real_server_only("It counts connections")
 def test_hundreds_of_runs_are_submitted_and_awaited_on_a_few_connections(store, server):
     def connections():
-        return store.redis.info("stats")["total_connections_received"]
+        return store.redis.info("clients")["connected_clients"]
 
     async def scene(client):
         runs = await asyncio.gather(*(client.submit("agent", "Go") for _ in range(300)))
         results = asyncio.gather(*(run.result() for run in runs))
         events = asyncio.gather(*(kinds(run) for run in runs))
         await asyncio.sleep(0.2)
+        assert connections() - before <= 8
         await asyncio.to_thread(store.finish)
         assert [result.run_id for result in await asyncio.wait_for(results, SOON)] == [run.id for run in runs]
         assert await asyncio.wait_for(events, SOON) == [["run_started", "model_call", "run_finished"]] * 300
+        assert connections() - before <= 8
 
     before = connections()
     play(server, scene)
-    assert connections() - before <= 8
 
 
 def test_waiter_is_served_while_every_blocking_read_is_out_and_others_are_cancelled(store, server):

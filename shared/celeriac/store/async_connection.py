@@ -54,6 +54,7 @@ class AsyncConnection(BaseConnection):
         self._queue: deque[_Request] = deque()
         self._senders: dict[asyncio.Task[None], deque[_Request]] = {}
         """Each with its requests that have no reply yet."""
+        self._probe: asyncio.Task[bool] | None = None
         self._reads = SharedReads(self._send_alone)
 
     async def run(self, op: Op[T]) -> T:
@@ -191,6 +192,14 @@ class AsyncConnection(BaseConnection):
                 await asyncio.wait([reading])
 
     async def _answers_anew(self) -> bool:
+        # When one connection has to wait, all do, and one witness serves them all.
+        if self._probe is None or self._probe.done():
+            self._probe = asyncio.create_task(self._ask_witness())
+        probe = self._probe
+        await asyncio.wait([probe])
+        return not probe.cancelled() and probe.result()
+
+    async def _ask_witness(self) -> bool:
         witness = self._pool.make_connection()
         try:
             await witness.connect()
@@ -222,13 +231,9 @@ class AsyncConnection(BaseConnection):
     async def close(self) -> None:
         """End all that nobody waits for. A call that is still going on connects again."""
         await self._reads.close()
-        abandoned = [
-            sender for sender, batch in self._senders.items() if all(each.reply.done() for each in batch)
-        ]
-        for sender in abandoned:
-            sender.cancel()
-        if abandoned:
-            await asyncio.wait(abandoned)
+        tasks = [task for task, batch in self._senders.items() if all(each.reply.done() for each in batch)]
+        if cancelled := [task for task in (*tasks, self._probe) if task and task.cancel()]:
+            await asyncio.wait(cancelled)
         if self._trimmer:
             self._trimmer.cancel()
         while self._idle:
