@@ -4,6 +4,8 @@ import json
 import resource
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from itertools import islice, repeat
 
@@ -14,12 +16,13 @@ from hypothesis import strategies as st
 from benchmarks.compare.processes import REPOSITORY, Child
 from celeriac_tasks.providers.wire import framing, gathering, jsonio
 from celeriac_tasks.providers.wire.reader import ReplyReader
+from celeriac_tasks.providers.wire.waiting_line import WaitingLine
 from tests.providers.replies import reply
 from tests.providers.wire import DIALECTS
 
 
 class Clock:
-    """Stands in for `time`. A token takes 20 ms to come, unless the reader has slept through that."""
+    """Stands in for `time` and for the waiting line."""
 
     def __init__(self):
         self.now, self.pauses = 1.0, []
@@ -27,45 +30,80 @@ class Clock:
     def monotonic(self):
         return self.now
 
-    def sleep(self, seconds):
-        self.pauses.append(seconds)
-        self.now += seconds
+    def wait_until(self, due):
+        self.pauses.append(due - self.now)
+        self.now = due
 
-    def tokens(self, size):
+    def tokens(self, size, gap):
         while True:
-            self.now += 0.02
+            self.now += gap
             yield b"x" * size
 
 
 @pytest.fixture
 def pauses(monkeypatch):
-    def read(count, *, others, size=300, finish=None):
+    def read(count, *, others, size=300, gap=0.02, finish=None):
         reader, clock = ReplyReader("any"), Clock()
         reader.finish = finish
         monkeypatch.setattr(gathering, "time", clock)
+        monkeypatch.setattr(gathering, "_line", clock)
         with ExitStack() as streams:
             for _ in range(others):
                 other = gathering.gathered(repeat(b"x"), ReplyReader("any"))
                 list(islice(streams.enter_context(closing(other)), 9))
             list(
-                islice(streams.enter_context(closing(gathering.gathered(clock.tokens(size), reader))), count)
+                islice(
+                    streams.enter_context(closing(gathering.gathered(clock.tokens(size, gap), reader))), count
+                )
             )
         return clock.pauses
 
     return read
 
 
-def test_pauses_grow_with_a_streams_age_and_the_number_of_streams_up_to_a_tenth_of_a_second(pauses):
-    busy = pauses(50, others=1000)
-    assert busy[0] < 0.01 and max(busy) == pytest.approx(0.1) == busy[-1]
+def test_pauses_grow_with_the_number_of_streams_up_to_a_tenth_of_a_second(pauses):
+    assert max(pauses(50, others=1000)) == pytest.approx(0.1)
     assert max(pauses(50, others=99)) == pytest.approx(0.05)
     assert pauses(50, others=10) == []
 
 
-def test_opening_a_backlog_and_what_follows_the_finish_are_read_without_pause(pauses):
-    assert pauses(9, others=1000) == []
+def test_opening_a_quick_reply_a_backlog_and_what_follows_the_finish_are_read_without_pause(pauses):
+    assert pauses(7, others=1000, gap=1) == []
+    assert pauses(50, others=1000, gap=0.001) == []
     assert pauses(50, others=1000, size=60_000) == []
     assert pauses(50, others=1000, finish="stop") == []
+
+
+def test_every_thread_in_the_line_is_woken_and_none_much_too_early():
+    line = WaitingLine()
+
+    def wait(number):
+        due = time.monotonic() + number % 3 / 100
+        line.wait_until(due)
+        sum(range(20_000))
+        return time.monotonic() - due
+
+    with ThreadPoolExecutor(50) as pool:
+        assert min(pool.map(wait, range(500), timeout=30)) > -0.006
+
+
+KILLED = """
+from gevent import monkey
+monkey.patch_all()
+import gevent, time
+from celeriac_tasks.providers.wire.waiting_line import WaitingLine
+
+line, now = WaitingLine(), time.monotonic()
+first, second, third = (gevent.spawn(line.wait_until, now + seconds) for seconds in (60, 60, 0))
+gevent.sleep(0.01)
+second.kill()
+first.kill()
+third.get(timeout=10)
+"""
+
+
+def test_line_moves_on_when_those_in_it_are_interrupted():
+    assert subprocess.run([sys.executable, "-c", KILLED]).returncode == 0
 
 
 @pytest.mark.parametrize("provider", DIALECTS)
