@@ -1,6 +1,9 @@
 """A worker with room runs a job's quick steps in a row, and each is still a Celery task."""
 
+import signal
 import threading
+import time
+from collections import Counter
 
 from celeriac.settings import Settings
 from celeriac.testing import Call
@@ -58,3 +61,25 @@ def test_a_worker_fetches_no_step_for_a_thread_that_a_claimed_step_has(make_lab)
     wait_until(lambda: lab.effects(third))
     lab.open_gate("go")
     assert [answer(run) for run in (*held, third)] == ["Done."] * 3
+
+
+def test_claimed_calls_count_against_the_concurrency_and_outlast_a_stop(make_lab):
+    calls = [Call("wait_for", {"gate": gate}) for gate in "abcdef"]
+    lab = make_lab([{**PLAIN, "limits": {"max_parallel_tools": 6}}])
+    lab.script(lambda request: "Done." if tool_results(request) else calls)
+    first = lab.start_worker(concurrency=40)
+    runs = [lab.client.submit("plain", "Go")]
+    wait_until(lambda: len(lab.effects()) == 6)
+    runs += [lab.client.submit("plain", "Go") for _ in range(9)]
+    wait_until(lambda: len(lab.effects()) >= 40)
+    lab.start_worker()
+    wait_until(lambda: len(lab.effects()) == 60)
+    assert sorted(Counter(effect["pid"] for effect in lab.effects()).values()) == [20, 40]
+
+    first.signal(signal.SIGTERM)
+    for gate in "abcdef":
+        lab.open_gate(gate)
+        time.sleep(0.1)
+    assert [answer(run) for run in runs] == ["Done."] * 10
+    assert Counter(effect["what"] for effect in lab.effects()) == {"start": 60, "end": 60}
+    assert first.process.wait(30) == 0

@@ -199,14 +199,15 @@ class Store:
         terms = steps.Terms(LEASE, views or self.views, traced, takes_turns=takes_turns)
         return steps.claim(NAMESPACE, *message, terms)
 
-    def bid(self, step, queues=QUEUES, spare=10, views=None):
-        """Have the step's commit ask for the run's next step."""
-        step.make_bid = lambda: steps.Bid(steps.Terms(LEASE, views or self.views), queues, spare)
+    def bid(self, step, queues=QUEUES, spare=10, views=None, slots=1):
+        """Have the step's commit ask for the run's next steps."""
+        terms = steps.Terms(LEASE, views or self.views)
+        step.make_bid = lambda most: steps.Bid(terms, queues, spare, min(slots, most))
         return step
 
     def won(self, step):
-        """The step that its commit claimed, if any."""
-        return step.successor and steps.claimed(NAMESPACE, step.successor.terms, step.successor.reply)
+        """The steps that its commit claimed."""
+        return [steps.claimed(NAMESPACE, each.terms, each.reply) for each in step.successors]
 
     def take(self, queue="turns", views=None, takes_turns=True):
         """The next step that a worker of the queue would get, if any."""

@@ -10,27 +10,29 @@ from tests.store.world import relayed
 def test_a_run_goes_from_step_to_step_with_no_message(store):
     run, turn = store.start()
     store.do(release(store.bid(turn), ["a"]))
-    call = store.won(turn)
+    [call] = store.won(turn)
     store.do(result(store.bid(call), "found"))
-    last = store.won(call)
+    [last] = store.won(call)
     assert [message.text for message in last.view.messages] == ["Go", "", "found"]
     assert (store.pop("tools"), store.pop("turns")) == (None, None)
-    assert json.loads(call.successor.message)["headers"]["task"] == "celeriac.turn"
+    assert json.loads(call.successors[0].message)["headers"]["task"] == "celeriac.turn"
     store.do(answer(last))
     phases = [event.data["phase"] for event in run.events() if event.type == "tool_call"]
     assert (run.status(), phases) == ("completed", ["start", "success"])
 
 
-def test_only_one_of_several_calls_is_kept(store):
+def test_as_many_calls_are_kept_as_the_worker_has_slots_for_even_if_the_commit_is_sent_twice(store):
     _, turn = store.start()
-    store.do(release(store.bid(turn), ["a", "b", "c"], permits=3))
-    assert [step.label for step in (store.won(turn), store.take("tools"), store.take("tools"))] == list("abc")
+    store.do(relayed(release(store.bid(turn, slots=2), list("abcd"), permits=3), [], between=lambda: None))
+    first, second = store.won(turn)
+    assert [step.label for step in (first, second, store.take("tools"))] == list("abc")
+    assert (first.token != second.token, store.take("tools")) == (True, None)
 
 
 def test_a_step_of_another_queue_is_published(store):
     _, turn = store.start()
     store.do(release(store.bid(turn, queues=("turns",)), ["a"]))
-    assert turn.successor is None
+    assert not turn.successors
     assert store.take("tools").label == "a"
 
 
@@ -40,20 +42,20 @@ def test_no_step_passes_more_waiting_steps_than_the_worker_has_slots_for(store):
         store.client.submit("agent", "Go")
     store.do(release(store.bid(turns[0], spare=3), ["a"]))
     store.do(release(store.bid(turns[1], spare=2), ["a"]))
-    assert [bool(turn.successor) for turn in turns] == [True, False]
+    assert [bool(turn.successors) for turn in turns] == [True, False]
 
 
 def test_a_call_that_needs_approval_is_not_claimed(store):
     run, turn = store.start()
     store.do(release(store.bid(turn), ["a"], requires_approval=True))
-    assert turn.successor is None
+    assert not turn.successors
     assert len(run.pending_approvals()) == 1
 
 
 def test_a_commit_that_is_sent_twice_gets_the_same_step_and_starts_it_once(store):
     run, turn = store.start()
     assert store.do(relayed(release(store.bid(turn), ["a"], idempotent=False), [], between=lambda: None))
-    assert store.do(result(store.won(turn)))
+    assert store.do(result(*store.won(turn)))
     phases = [event.data["phase"] for event in run.events(follow=False) if event.type == "tool_call"]
     assert phases == ["start", "success"]
 
@@ -65,14 +67,14 @@ def test_a_turn_over_its_budget_is_not_claimed(store):
     store.do(release(turn, ["a"]))
     call = store.bid(store.take("tools"))
     store.do(result(call))
-    assert (call.successor, store.take(), run.status()) == (None, None, "failed")
+    assert (call.successors, store.take(), run.status()) == ([], None, "failed")
 
 
 def test_a_claimed_step_whose_worker_dies_goes_to_another(store):
     run, turn = store.start()
     store.do(release(store.bid(turn), ["a"]))
     store.sweep(after=LEASE + 1)
-    assert not store.do(result(store.won(turn)))
+    assert not store.do(result(*store.won(turn)))
     store.finish()
     assert run.status() == "completed"
 
@@ -82,6 +84,6 @@ def test_a_backlog_that_a_step_has_passed_does_not_look_lost(store):
     store.client.submit("agent", "Go")
     store.wait(2 * LEASE)
     store.do(release(store.bid(turn), []))
-    assert turn.successor
+    assert turn.successors
     assert store.do(store.deployment.republish(LEASE)) == 0
     assert store.redis.llen(f"{NAMESPACE}.turns") == 1

@@ -165,10 +165,11 @@ class World:
         holds = before.steps.get(step.id, {}).get("token") == step.token
         assert not (holds and attempt.superseded)
         bids = self.dice.random() < 0.4
-        step.make_bid = lambda: None
+        step.make_bid = lambda most: None
         if bids:
             queues = tuple(self.dice.sample(QUEUES, self.dice.randint(1, 3)))
-            self.store.bid(step, queues, self.dice.randint(1, 4), self.dice.choice(self.caches))
+            spare, slots = self.dice.randint(1, 4), self.dice.randint(1, 3)
+            self.store.bid(step, queues, spare, self.dice.choice(self.caches), slots)
         op, tokens, then = next(attempt.phases)
         if tokens:
             step.charge(Usage(tokens, cost=tokens / 7))
@@ -188,7 +189,8 @@ class World:
             self.finished.add(step.id)
         if not (accepted and then == "go on"):
             self.attempts.remove(attempt)
-        if won := self.store.won(step):
+        successors = self.store.won(step)
+        for won in successors:
             self.seen["handed off"] += 1
             assert won.run_id == step.run_id
             assert self.state.steps[won.id]["queue"] in queues
@@ -196,7 +198,7 @@ class World:
         # No step is left running for a worker that does not know of it.
         claimed = {id for id, now in self.state.steps.items() if now.get("token")}
         claimed -= {id for id, then in before.steps.items() if then.get("token")}
-        assert claimed == ({won.id} if won else set())
+        assert claimed == {won.id for won in successors}
 
     # Each phase yields a commit, the tokens that it is charged, and what follows if it is accepted.
 

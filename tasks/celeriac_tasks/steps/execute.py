@@ -24,29 +24,30 @@ _MCP_RETRIES = 6
 
 
 class Handoff(Protocol):
-    """A worker's slot that can run a step which its last one claimed."""
+    """A worker's slot that can see to the steps which a commit claims."""
 
-    successor: Successor | None
+    successors: list[Successor]
+    """Before a step, at most the one that it is. After it, those that it claimed."""
 
-    def bid(self, terms: Terms) -> Bid | None:
-        """A bid for the run's next step, unless that should go through the queue."""
+    def bid(self, terms: Terms, most: int) -> Bid | None:
+        """A bid for up to `most` of the run's next steps, unless they should go through the queue."""
 
 
 def execute(runtime: Runtime, step_id: str, published: int, handoff: Handoff | None = None) -> Outcome:
     """Do the step that a message names, and return what came of it."""
     namespace = runtime.settings.namespace
     step: Step | None
-    if handoff and (won := handoff.successor):
-        handoff.successor, terms = None, won.terms
-        step = claimed(namespace, terms, won.reply)
+    if handoff and handoff.successors:
+        won = handoff.successors.pop()
+        terms, step = won.terms, claimed(namespace, won.terms, won.reply)
     else:
         terms = _terms(runtime)
         step = runtime.store(claim, namespace, step_id, published, terms)
     if step is None:
         return outcomes.of_no_claim(runtime, step_id)
     if handoff:
-        step.make_bid = lambda: handoff.bid(_terms(runtime))
-    lease = Lease(step_id, terms.token, terms.asked_at)
+        step.make_bid = lambda most: handoff.bid(_terms(runtime), most)
+    lease = Lease(step_id, step.token, terms.asked_at)
     runtime.heartbeat.add(lease)
     try:
         if agent := runtime.agents.get(step.agent_id):
@@ -61,7 +62,7 @@ def execute(runtime: Runtime, step_id: str, published: int, handoff: Handoff | N
     finally:
         runtime.heartbeat.remove(lease)
         if handoff:
-            handoff.successor = step.successor
+            handoff.successors = step.successors
     return outcomes.of_commit(step)
 
 

@@ -8,7 +8,7 @@ from celeriac_workers.celery_app import private
 
 _EVENT_SECONDS = 0.2
 _MOST_EVENTS = 1000
-_MOST_MESSAGES = 32
+MOST_MESSAGES = 32
 _FIRST_WITH_BLMPOP = 7
 
 
@@ -42,7 +42,7 @@ class MessageBatches(bootsteps.StartStopStep):  # type: ignore[misc]
     def start(self, consumer: Any) -> None:
         channel = consumer.task_consumer.channel
         if consumer.connection.transport.driver_type == "redis" and _has_blmpop(channel):
-            private.pop_in_batches(channel, _MOST_MESSAGES)
+            private.pop_in_batches(channel, MOST_MESSAGES)
 
 
 def _has_blmpop(channel: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The threads pool, in which a thread can go on to a step that its last one claimed.
+"""The threads pool, which also runs the steps that a commit has claimed for this worker.
 
 Such a step has no message in the broker. It still goes through Celery's own handler, so it is a task
 like any other to Flower, `inspect`, signals and logs.
@@ -8,6 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import orjson
@@ -15,35 +16,46 @@ from celery.concurrency import thread
 from kombu.message import Message
 
 from celeriac_workers.celery_app import private
+from celeriac_workers.celery_app.batching import MOST_MESSAGES
 
 if TYPE_CHECKING:
     from celeriac.store.steps import Bid, Successor, Terms
 
 # A run then goes through the queue again, so that work spreads to other workers.
 _LONGEST_CHAIN_SECONDS = 1.0
+_STOP_POLL_SECONDS = 0.02
 
 _thread = threading.local()
 
 
 class Chain:
-    """The steps that one thread runs in a row for one message from the broker.
+    """The steps that one thread runs in a row, in one slot.
 
-    That message is acknowledged when the last has ended, so the worker fetches none that it has no thread for.
+    If the first came from the broker, its message is acknowledged when the last has ended. So the worker
+    fetches no message that it has no slot for.
     """
 
-    def __init__(self, pool: "StepPool") -> None:
-        self.successor: Successor | None = None
+    def __init__(self, pool: "StepPool", ends_at: float, successors: "list[Successor]") -> None:
+        self.ends_at = ends_at
+        self.successors = successors
+        self.reserved: list[Callable[[], None]] = []
+        """Slots for the other steps that the last bid may win. Calling one frees it."""
         self.acknowledge: Callable[[], None] | None = None
         self._pool = pool
-        self._ends_at = time.monotonic() + _LONGEST_CHAIN_SECONDS
 
-    def bid(self, terms: "Terms") -> "Bid | None":
-        """A bid for the run's next step, unless that should go through the queue."""
-        return self._pool.bid(terms) if time.monotonic() < self._ends_at else None
+    def bid(self, terms: "Terms", most: int) -> "Bid | None":
+        """A bid for up to `most` of the run's next steps, unless they should go through the queue."""
+        from celeriac.store.steps import Bid
+
+        pool = self._pool
+        if time.monotonic() > self.ends_at or pool.spare <= 0 or not (queues := pool.queues()):
+            return None
+        self.reserved += pool.reserve(most - 1)
+        return Bid(terms, queues, pool.spare, 1 + len(self.reserved))
 
 
 def current_chain() -> Chain | None:
-    """This thread's, if it is one of a `StepPool`."""
+    """This thread's, if it works for a `StepPool`."""
     return getattr(_thread, "chain", None)
 
 
@@ -52,8 +64,11 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._taken: set[object] = set()
-        """The first task of each chain that has a slot."""
+        self._fetched: set[object] = set()
+        """An item for each slot that a message from the broker has."""
+        self._reserved: set[object] = set()
+        """An item for each that was set aside for a bid."""
+        self._reserving = threading.Lock()
         self._pid = os.getpid()
         self._consumer: private.LocalDelivery | None = None
         self._prefix = ""
@@ -62,14 +77,28 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
         """Allow bids, for the queues of this consumer whose names start with `prefix`."""
         self._consumer, self._prefix = private.local_delivery(consumer), prefix
 
-    def bid(self, terms: "Terms") -> "Bid | None":
-        """None if the worker is full or consumes nothing, as when it has been told to stop."""
-        from celeriac.store.steps import Bid
+    @property
+    def spare(self) -> int:
+        """The idle slots."""
+        return int(self.limit) - len(self._fetched) - len(self._reserved)
 
-        spare = self.limit - len(self._taken)
-        names = self._consumer.queues() if self._consumer and spare > 0 else ()
-        queues = tuple(name.removeprefix(self._prefix) for name in names if name.startswith(self._prefix))
-        return Bid(terms, queues, spare) if queues else None
+    def queues(self) -> tuple[str, ...]:
+        """Those to bid for. A worker that has been told to stop has none."""
+        names = self._consumer.queues() if self._consumer else ()
+        return tuple(name.removeprefix(self._prefix) for name in names if name.startswith(self._prefix))
+
+    def reserve(self, most: int) -> list[Callable[[], None]]:
+        """Set idle slots aside, and return what frees each. Enough stay for a pop that is under way."""
+        if not (most and self._consumer and self._consumer.can_fetch_less):
+            return []
+        with self._reserving:
+            slots = [object() for _ in range(min(most, self.spare - MOST_MESSAGES))]
+            self._reserved.update(slots)
+        return [partial(self._free, slot, self._consumer.fetch_one_less()) for slot in slots]
+
+    def _free(self, slot: object, fetch_again: Callable[[], None]) -> None:
+        self._reserved.discard(slot)
+        fetch_again()
 
     def on_apply(
         self,
@@ -88,22 +117,44 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
 
         if current_chain():
             return task()
-        self._taken.add(task)
-        return super().on_apply(self._run_chain, (task,), callback=lambda _: None)
+        self._fetched.add(task)
+        chain = Chain(self, time.monotonic() + _LONGEST_CHAIN_SECONDS, [])
+        free = partial(self._fetched.discard, task)
+        return super().on_apply(self._run, (chain, free, task), callback=lambda _: None)
 
-    def _run_chain(self, first: Callable[[], None]) -> None:
-        _thread.chain = chain = Chain(self)
+    def on_stop(self) -> None:
+        """Wait for the steps in reserved slots too."""
+        super().on_stop()
+        while self._reserved:
+            time.sleep(_STOP_POLL_SECONDS)
+
+    def _run(self, chain: Chain, free: Callable[[], None], first: Callable[[], None] | None = None) -> None:
+        _thread.chain = chain
         try:
-            first()
-            while self._consumer and (successor := chain.successor):
+            if first:
+                first()
+            while self._consumer and self._branch(chain):
+                successor = chain.successors[0]
                 self._consumer.deliver(_message(successor.message))
-                if chain.successor is successor:  # Celery discarded the task. Its lease will run out.
-                    break
+                if chain.successors and chain.successors[0] is successor:
+                    break  # Celery discarded the task. Its lease will run out.
         finally:
             _thread.chain = None
-            self._taken.discard(first)
+            for each in (*chain.reserved, free):
+                each()
             if chain.acknowledge:
                 chain.acknowledge()
+
+    def _branch(self, chain: Chain) -> bool:
+        """Give each of the chain's successors but the first a thread. Returns whether it has any."""
+        from celeriac_tasks.runtime.calling import in_background
+
+        for successor in chain.successors[1:]:
+            in_background(partial(self._run, Chain(self, chain.ends_at, [successor]), chain.reserved.pop()))
+        del chain.successors[1:]
+        while chain.reserved:
+            chain.reserved.pop()()
+        return bool(chain.successors)
 
 
 def _message(stored: bytes) -> Message:

@@ -420,7 +420,15 @@ def shutdown_check() -> Callable[[], None] | None:
 
 _LOCAL_DELIVERY = Patch(
     "hand-offs between steps",
-    ("strategies", "task_consumer", "blueprint.state", "on_task_message", "controller.state.should_stop"),
+    (
+        "blueprint.state",
+        "controller.state.should_stop",
+        "hub",
+        "on_task_message",
+        "qos.decrement_eventually",
+        "strategies",
+        "task_consumer",
+    ),
     "every step goes through the broker",
 )
 
@@ -430,6 +438,23 @@ class LocalDelivery:
 
     def __init__(self, consumer: Any) -> None:
         self._consumer = consumer
+        self._qos = consumer.qos
+        self._hub = consumer.hub
+        self._channel = consumer.task_consumer.channel
+        # Another broker pushes messages, and each change of the limit would be a round trip.
+        self.can_fetch_less = bool(self._hub) and consumer.connection.transport.driver_type == "redis"
+
+    def fetch_one_less(self) -> Callable[[], None]:
+        """Lower the limit on unacknowledged messages, and return what raises it again."""
+        if self._qos.value <= 1:  # Celery has lowered it, after a reconnection.
+            return lambda: None
+        self._qos.decrement_eventually()
+        return self._fetch_one_more
+
+    def _fetch_one_more(self) -> None:
+        self._qos.increment_eventually()
+        if not self._channel.qos.can_consume():
+            self._hub.call_soon(noop)  # The loop sleeps, with no pop under way.
 
     def queues(self) -> list[str]:
         """The names of those that it consumes now. None once the worker is stopping, or has lost its broker."""

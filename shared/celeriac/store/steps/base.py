@@ -137,10 +137,10 @@ class Step:
         self.agent_id = run.agent
         self.session_id = ids.unescape(run.session)
         self.account = Account()
-        self.make_bid: Callable[[], Bid | None] = lambda: None
-        """Asked by a commit that releases further steps of the run."""
-        self.successor: Successor | None = None
-        """The step that such a commit claimed. The worker must run it."""
+        self.make_bid: Callable[[int], Bid | None] = lambda steps: None
+        """Asked by a commit that may release so many further steps of the run."""
+        self.successors: list[Successor] = []
+        """The steps that such a commit claimed. The worker must run them."""
         self._bid: Bid | None = None
         self._changes = Changes()
         self._serial = 0
@@ -222,9 +222,9 @@ class Step:
         self.account.failure = reason
         return self._commit("worker/fail", error=dumps(reason), answer=content)
 
-    def _commit_and_bid(self, name: str, **values: Any) -> Op[bool]:
-        # A commit that is sent again makes the same bid, to get the step that it may have won.
-        self._bid = self._bid or self.make_bid()
+    def _commit_and_bid(self, name: str, most: int, **values: Any) -> Op[bool]:
+        # A commit that is sent again makes the same bid, to get the steps that it may have won.
+        self._bid = self._bid or self.make_bid(most)
         return self._commit(name, onward=self._bid and self._bid.encode(self.run_id), **values)
 
     def _commit(self, name: str, **values: Any) -> Op[bool]:
@@ -241,6 +241,6 @@ class Step:
         self._changes = Changes()
         self._serial += 1
         if self._bid and isinstance(accepted, list):
-            self.successor = Successor(self._bid.terms, pairs(accepted))
+            self.successors = [Successor(self._bid.terms, pairs(claim)) for claim in accepted]
         self.account.script, self.account.parked = name, accepted is None
         return bool(accepted)

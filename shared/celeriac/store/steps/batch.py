@@ -75,7 +75,7 @@ class ToolStep(Step):
 
     def complete(self) -> Op[bool]:
         """Commit the result that was set."""
-        return self._commit_and_bid("worker/complete")
+        return self._commit_and_bid("worker/complete", 1)
 
     def suspend(self, seconds: float | None) -> Op[bool]:
         """Leave the call open. The step comes back when it is resolved, or after `seconds`."""

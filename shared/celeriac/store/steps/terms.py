@@ -52,22 +52,24 @@ class Terms:
 
 @dataclass(frozen=True, slots=True)
 class Bid:
-    """Asks a commit to claim the run's next step too. handoff.lua decides."""
+    """Asks a commit to claim the run's next steps too. handoff.lua decides."""
 
     terms: Terms
     queues: tuple[str, ...]
     """Those that the worker consumes, without the namespace."""
     spare: int
     """The worker's idle slots."""
+    slots: int = 1
+    """The most steps to claim: one for the committing step's slot, and one for each that is set aside."""
 
     def encode(self, run_id: str) -> dict[str, Any]:
         """As a script's input."""
-        return {**self.terms.encode(run_id), "queues": self.queues, "spare": self.spare}
+        return {**self.terms.encode(run_id), "queues": self.queues, "spare": self.spare, "slots": self.slots}
 
 
 @dataclass(frozen=True, slots=True)
 class Successor:
-    """The step that a bid won."""
+    """A step that a bid won."""
 
     terms: Terms
     reply: dict[str, Any]

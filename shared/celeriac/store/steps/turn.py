@@ -196,7 +196,8 @@ class TurnStep(Step):
         return self.fail_run(reason, field)
 
     def _advance(self, steps: list[dict[str, Any]], permits: int | None = None) -> Op[bool]:
-        return self._commit_and_bid("worker/advance", steps=steps, permits=permits)
+        most = max(1, min(len(steps), permits or 0))
+        return self._commit_and_bid("worker/advance", most, steps=steps, permits=permits)
 
     def _cache_view(self) -> None:
         self._views.put(self.run_id, self.view, self.run.last_event or "")

@@ -38,7 +38,7 @@ local function open_call(run, step)
   emit(run, 'tool_call', data, step.origin)
 end
 
-local function take_step(run, step, terms)
+local function take_step(run, step, terms, token)
   if terms.traced and not run.traced and run.session ~= AHEAD and step.kind ~= 'finish' then
     run.traced = true
     touch(run)
@@ -48,7 +48,7 @@ local function take_step(run, step, terms)
   elseif step.kind == 'tool' and not step.started then
     open_call(run, step)
   end
-  step.state, step.token, step.serial, step.holder = 'running', terms.token, nil, terms.holder
+  step.state, step.token, step.serial, step.holder = 'running', token, nil, terms.holder
   step.busy, step.awaits = terms.takes_turns, nil
   if step.busy then call('SADD', NS .. 'busy', step.id) end
   unstall(run, step)

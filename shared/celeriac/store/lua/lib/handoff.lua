@@ -1,45 +1,50 @@
--- Lets a commit claim the run's next step for the same worker, which saves a round trip and a sync of the log.
--- `input.onward` has the terms of that claim, the worker's `queues`, and how many slots it has to `spare`.
+-- Lets a commit claim the run's next steps for the same worker, which saves round trips and a sync of the log.
+-- `input.onward` is a `Bid` of terms.py. Each step's token starts with the one in its terms.
 -- uses: claims
 
-local onward, kept = input.onward, nil
+local onward, kept = input.onward, {}
 
 -- Only a worker with a slot for every step that waits may skip the queue, so none is held up by it.
-local function may_keep(run, step)
-  if kept or run.id ~= string.match(input.step, '^[^-]*') then return false end
-  -- A spent budget ends the run at the claim, and that should show as the turn's failure.
-  if step.kind ~= 'tool' and (step.kind ~= 'turn' or find_overspent(run)) then return false end
+local function is_worker_free_for(queue)
   local waiting, is_ours = 0, false
-  for _, queue in ipairs(onward.queues) do is_ours = is_ours or queue == step.queue end
+  for _, name in ipairs(onward.queues) do is_ours = is_ours or name == queue end
   if not is_ours then return false end
-  for _, queue in ipairs(onward.queues) do waiting = waiting + call('ZCARD', NS .. 'ready:' .. queue) end
+  for _, name in ipairs(onward.queues) do waiting = waiting + call('ZCARD', NS .. 'ready:' .. name) end
   return waiting < onward.spare
 end
 
 if onward then
   keep = function(run, step)
-    if may_keep(run, step) then kept = step end
-    return kept == step
+    if #kept == onward.slots or run.id ~= string.match(input.step, '^[^-]*') then return false end
+    -- A spent budget ends the run at the claim, and that should show as the turn's failure.
+    if step.kind ~= 'tool' and (step.kind ~= 'turn' or find_overspent(run)) then return false end
+    if not (#kept > 0 and kept[1].queue == step.queue or is_worker_free_for(step.queue)) then return false end
+    kept[#kept + 1] = step
+    return true
   end
 end
 
-local function claim_onward(run, step)
-  local claim = lease_step(run, step, onward)
-  claim.message = message_for(run, step, NOW)
-  return named(claim)
+local function claims_of(run, steps)
+  local claims = {}
+  for i, step in ipairs(steps) do
+    local claim = lease_step(run, step, onward)
+    claim.message = message_for(run, step, NOW)
+    claims[i] = named(claim)
+  end
+  return claims[1] and claims
 end
 
--- What a commit returns: the next step's claim if it kept one, and else 1.
+-- What a commit returns: the claims of the steps that it kept, and else 1.
 local function committed(run)
-  if not kept then return 1 end
-  take_step(run, kept, onward)
-  return claim_onward(run, kept)
+  for i, step in ipairs(kept) do take_step(run, step, onward, onward.token .. i) end
+  return claims_of(run, kept) or 1
 end
 
 -- What a commit returns if its step is gone. After a dropped connection that may be its own doing.
 local function refused(run)
+  local won = {}
   for _, step in ipairs(onward and run and open_steps(run) or {}) do
-    if step.token == onward.token then return claim_onward(run, step) end
+    if step.token and string.sub(step.token, 1, #onward.token) == onward.token then won[#won + 1] = step end
   end
-  return 0
+  return claims_of(run, won) or 0
 end

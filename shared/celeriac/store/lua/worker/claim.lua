@@ -24,7 +24,7 @@ if step.state == 'ready' then
   elseif step.kind ~= 'finish' and step.kind ~= 'tool' and end_if_overspent(run) then
     return false
   end
-  take_step(run, step, input.terms)
+  take_step(run, step, input.terms, input.terms.token)
   call('ZREM', NS .. 'ready:' .. step.queue, step.id)
 end
 local claim = lease_step(run, step, input.terms, origin)
