@@ -35,7 +35,8 @@ from celeriac_tasks.steps.reasons import blame
 
 _SECONDS_TO_STOP = 1.0
 # A claim that is older than this is checked again, since the run may have been cancelled meanwhile.
-_FRESH_SECONDS = 0.05
+# A busy worker needs a tenth of a second for any reply, so a stricter check would only add to its load.
+_FRESH_SECONDS = 0.25
 
 
 def run(job: Job[ToolStep]) -> None:
