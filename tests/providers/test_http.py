@@ -1,14 +1,16 @@
 """Responses byte by byte, as servers and gateways of any quality send them."""
 
+import select
 import socket
 import threading
+from types import SimpleNamespace
 
 import httpx
 import pytest
 
 from celeriac.messages import Message
 from celeriac_tasks.providers import ProviderError
-from celeriac_tasks.providers.wire import connection, transport
+from celeriac_tasks.providers.wire import channels, connection, transport
 from tests.providers.proxies import Server, read_head, read_request
 from tests.providers.replies import reply
 from tests.providers.wire import request_of
@@ -149,6 +151,16 @@ def test_header_that_would_break_out_of_its_line_is_not_sent(wire, header):
     with pytest.raises(httpx.LocalProtocolError, match="illegal character"), transport.send(request):
         pass
     assert not wire.requests
+
+
+def test_call_works_where_there_is_no_poll_as_on_windows(wire, monkeypatch):
+    monkeypatch.setattr(channels, "select", SimpleNamespace(select=select.select))
+    for size in (1, 5_000_000):
+        assert (
+            wire.ask("openai", reply("openai"), request=request_of(Message("user", "x" * size))).finish
+            == "stop"
+        )
+    assert wire.requests[0].port == wire.requests[1].port
 
 
 def test_own_host_header_is_sent_and_a_wrong_length_is_not(wire):

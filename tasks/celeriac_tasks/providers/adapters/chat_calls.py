@@ -33,6 +33,8 @@ def starts_another(current: Part, call: Json, function: Json) -> bool:
 
 def fold(drafts: list[Draft]) -> list[Draft]:
     """Join the drafts that are one call, and return those that are left over."""
+    if len(drafts) < 2:
+        return []
     spare: list[Draft] = []
     latest: dict[str, Draft] = {}
     seen: dict[tuple[str, str, str], Draft] = {}

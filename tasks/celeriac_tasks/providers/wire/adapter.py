@@ -6,6 +6,7 @@ import re
 import ssl
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
+from functools import cache
 from itertools import chain, islice
 from typing import ClassVar
 
@@ -72,7 +73,7 @@ class HttpAdapter:
         return self.model.base_url or self.default_url
 
     def needs_key(self) -> bool:
-        return not self.serves_without_key or self.host == httpx.URL(self.default_url).host
+        return not self.serves_without_key or self.host == _host_of(self.default_url)
 
     def key_hint(self) -> str:
         return self.model.api_key_env or " or ".join(self.key_variables)
@@ -249,6 +250,11 @@ def _caused_by_certificate(error: BaseException | None) -> bool:
     while error and not isinstance(error, ssl.SSLCertVerificationError):
         error = error.__cause__ or error.__context__
     return error is not None
+
+
+@cache
+def _host_of(url: str) -> str:
+    return httpx.URL(url).host
 
 
 def _checked_url(text: str) -> httpx.URL:

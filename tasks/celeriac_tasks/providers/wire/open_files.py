@@ -2,46 +2,43 @@
 
 import select
 import socket
-import sys
 from contextlib import suppress
 
 _CROWDED = 128  # Half of macOS's usual limit.
 _SELECT_LIMIT = 1024
-_LIMITS = (65_536, 10_240)  # macOS refuses more than the second.
+_LIMITS = (65_536, 10_240)  # macOS may refuse more than the second.
 
-if sys.platform == "win32":
 
-    def out_of_the_way(connected: socket.socket) -> socket.socket:
-        """Windows has neither limit."""
+def out_of_the_way(connected: socket.socket) -> socket.socket:
+    """The same connection. Once many files are open, the soft limit is raised and it gets a high number.
+
+    That leaves the low numbers to tools and libraries that call `select`, which takes no others.
+    """
+    if connected.fileno() < _CROWDED:
         return connected
+    try:
+        import fcntl
+    except ImportError:  # Windows has neither limit.
+        return connected
+    _raise_soft_limit()
+    if connected.fileno() >= _SELECT_LIMIT or not hasattr(select, "poll"):
+        return connected
+    try:
+        number = fcntl.fcntl(connected, fcntl.F_DUPFD_CLOEXEC, _SELECT_LIMIT)
+    except OSError:  # The hard limit leaves no room up there.
+        return connected
+    with connected:
+        return socket.socket(connected.family, connected.type, connected.proto, number)
 
-else:
-    import fcntl
+
+def _raise_soft_limit() -> None:
     import resource
 
-    def out_of_the_way(connected: socket.socket) -> socket.socket:
-        """The same connection. Once many files are open, the soft limit is raised and it gets a high number.
-
-        That leaves the low numbers to tools and libraries that call `select`, which takes no others.
-        """
-        if connected.fileno() < _CROWDED:
-            return connected
-        _raise_soft_limit()
-        if connected.fileno() >= _SELECT_LIMIT or not hasattr(select, "poll"):
-            return connected
-        try:
-            number = fcntl.fcntl(connected, fcntl.F_DUPFD_CLOEXEC, _SELECT_LIMIT)
-        except OSError:  # The hard limit leaves no room up there.
-            return connected
-        with connected:
-            return socket.socket(connected.family, connected.type, connected.proto, number)
-
-    def _raise_soft_limit() -> None:
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        for limit in _LIMITS:
-            wanted = limit if hard == resource.RLIM_INFINITY else min(limit, hard)
-            if soft == resource.RLIM_INFINITY or soft >= wanted:
-                return
-            with suppress(ValueError, OSError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-                return
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for limit in _LIMITS:
+        wanted = limit if hard == resource.RLIM_INFINITY else min(limit, hard)
+        if soft == resource.RLIM_INFINITY or soft >= wanted:
+            return
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
