@@ -86,6 +86,31 @@ def test_a_client_that_keeps_the_history_itself_approves_and_chats_on(api, lab):
     assert [text for _, text in said(lab.requests[-1])] == ["Go", None, "a", "Done.", "Thanks"]
 
 
+def test_nothing_that_comes_with_a_decision_is_dropped_unsaid(api, lab):
+    lab.script(lambda request: "{}" if tool_results(request) else risky("a"))
+    asked, late = ({"role": "user", "content": text} for text in ("Go", "But only half"))
+    settings = {"instructions": "Be kind.", "max_tool_calls": 3, "text": {"format": {"type": "json_object"}}}
+    first, other = (api.responses.create(model="clerk", input=[asked], **each) for each in (settings, {}))
+    request = {"model": "clerk", "input": decisions(first), **settings}
+    for change, param in [
+        ({"input": [asked, *first.output, late, *decisions(first)]}, "input"),
+        ({"input": decisions(other) + decisions(first)}, "input[0]"),
+        ({"model": "lead"}, "model"),
+        ({"instructions": "Be curt."}, "instructions"),
+        ({"text": {"format": {"type": "json_schema", "name": "x", "schema": {}}}}, "text.format"),
+        ({"max_tool_calls": 2}, "max_tool_calls"),
+        ({"tool_choice": "none"}, "tool_choice"),
+        ({"parallel_tool_calls": False}, "parallel_tool_calls"),
+    ]:
+        with pytest.raises(openai.BadRequestError) as refusal:
+            api.responses.create(**request | change)
+        assert refusal.value.param == param
+    assert len(run_of(lab, first).pending_approvals()) == len(run_of(lab, other).pending_approvals()) == 1
+
+    api.responses.cancel(other.id)
+    assert api.responses.create(**request).output_text == "{}"
+
+
 def test_a_decision_made_elsewhere_leaves_the_responses_as_they_are(api, lab):
     lab.script(risky("a"), "Done.")
     started = api.responses.create(model="clerk", input="Go", background=True)

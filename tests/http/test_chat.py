@@ -70,6 +70,13 @@ def test_a_format_gives_only_the_json(api, lab):
     )
 
 
+def test_a_typed_agents_stream_ends_with_the_validated_value_as_a_plain_reply_does(api, lab):
+    lab.script(lambda _: 'Here: {"customer": "Ann", "total": "3"}')
+    plain = api.chat.completions.create(model="typed", messages=GO).choices[0].message.content
+    streamed = text_of(api.chat.completions.create(model="typed", messages=GO, stream=True))
+    assert streamed.split(RESTART_NOTICE)[-1] == plain == '{"customer": "Ann", "total": 3}'
+
+
 def test_a_client_that_gives_up_waiting_cancels_its_run(api, lab):
     name, call = gate()
     lab.script(call)

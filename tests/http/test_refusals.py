@@ -16,6 +16,7 @@ from tests.http.strict import check
 
 GO = [{"role": "user", "content": "Go"}]
 RESPONSES, CHAT = "/responses", "/chat/completions"
+OWN_TOOLS = {"type": "mcp", "server_label": "celeriac"}
 VALID = {RESPONSES: {"model": "clerk", "input": "Go"}, CHAT: {"model": "clerk", "messages": GO}}
 
 
@@ -47,6 +48,7 @@ def test_every_parameter_of_the_sdk_has_a_rule_and_is_documented(rules, sdk):
     [
         (RESPONSES, {"include": ["reasoning.encrypted_content"], "text": {"format": {"type": "text"}}}),
         (RESPONSES, {"reasoning": {"summary": "auto", "effort": None}, "truncation": "auto", "prompt": None}),
+        (RESPONSES, {"tools": [OWN_TOOLS]}),
         (CHAT, {"n": 1, "stop": [], "frequency_penalty": 0.0, "presence_penalty": 0, "max_tokens": None}),
     ],
 )
@@ -78,6 +80,7 @@ REFUSED = [
     (RESPONSES, {"max_output_tokens": 5}, 400, "max_output_tokens"),
     (RESPONSES, {"reasoning": {"effort": "low"}}, 400, "reasoning.effort"),
     (RESPONSES, {"tools": [{"type": "web_search"}]}, 400, "tools"),
+    (RESPONSES, {"tools": [{**OWN_TOOLS, "require_approval": "always"}]}, 400, "tools"),
     (RESPONSES, {"tool_choice": "required"}, 400, "tool_choice"),
     (RESPONSES, {"include": ["message.output_text.logprobs"]}, 400, "include"),
     (RESPONSES, {"temprature": 1}, 400, "temprature"),
@@ -106,6 +109,7 @@ REFUSED = [
     ),
     (RESPONSES, schema({"type": "thing"}), 400, "text.format.schema"),
     (RESPONSES, schema({"$ref": "other.json"}), 400, "text.format.schema"),
+    (RESPONSES, schema({"items": {"$ref": "#/$defs/Gone"}}), 400, "text.format.schema"),
     (CHAT, {"n": 2}, 400, "n"),
     (CHAT, {"max_tokens": 5}, 400, "max_tokens"),
     (CHAT, {"response_format": {"type": "yaml"}}, 400, "response_format.type"),

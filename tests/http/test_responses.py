@@ -201,6 +201,8 @@ def test_an_idempotency_key_returns_the_first_run_though_its_conversation_has_mo
     request = {"previous_response_id": first.id, "extra_headers": {"Idempotency-Key": uuid.uuid4().hex}}
     second, again = (api.responses.create(model="clerk", input="2", **request) for _ in range(2))
     assert second == again and again.output_text == "B." and len(lab.requests) == 2
+    api.responses.create(model="clerk", input="2", text={"format": {"type": "json_object"}}, **request)
+    assert api.responses.retrieve(second.id).output == second.output
 
 
 def test_images_and_files_reach_the_model(api, lab):

@@ -7,12 +7,10 @@ from urllib.parse import urlsplit
 
 import openai
 import pytest
-from fastapi import FastAPI
-from fastapi.testclient import TestClient
 
 from celeriac import Client
 from celeriac.testing import Reply
-from celeriac_workers.http import create_app, exchanges
+from celeriac_workers.http import exchanges
 from tests.cli.shell import Shell, request
 from tests.http.common import KEY, Server, gate, run_of, until
 from tests.http.strict import StrictOpenAI
@@ -93,14 +91,13 @@ def test_a_stop_ends_open_requests_in_order_and_cancels_no_run(lab, start_server
             next(stream)
         lab.open_gate(quick)
         assert ending.value.code == "server_stopping" and waiting[0].result().output_text == "Done."
-        with pytest.raises(openai.InternalServerError, match=r"resp_\w+ has started, and goes on"):
-            waiting[1].result()
-        assert server.process.wait(30) == 0
-
-    lab.open_gate(slow)
-    with start_server() as server, StrictOpenAI(server.url) as api:
-        response, after = events[0].response, events[-1].sequence_number
-        first, *_, last = api.responses.retrieve(response.id, stream=True, starting_after=after)
+        with start_server() as successor, StrictOpenAI(successor.url) as again:
+            with pytest.raises(openai.InternalServerError, match=r"resp_\w+ has started, and goes on"):
+                waiting[1].result()
+            assert server.process.wait(30) == 0
+            lab.open_gate(slow)
+            response, after = events[0].response, events[-1].sequence_number
+            first, *_, last = again.responses.retrieve(response.id, stream=True, starting_after=after)
     assert (first.sequence_number, last.response.output_text) == (after + 1, "Done.")
     assert [lab.client.run(run.id).result(30).status for run in lab.client.runs(3)] == ["completed"] * 3
 
@@ -129,20 +126,6 @@ def test_while_redis_is_down_requests_get_503_and_open_streams_wait(lab, start_s
         with Client(redis.url, namespace=lab.namespace) as client:
             client.run(run_of(lab, response).id).cancel()
         assert next(stream).response.status == "cancelled"
-
-
-@pytest.fixture
-def mount(lab, redis_server, monkeypatch):
-    monkeypatch.delenv("CELERIAC_API_KEY", raising=False)
-
-    def mount(peer="127.0.0.1", **options):
-        app = FastAPI()
-        app.middleware("http")(lambda request, call_next: call_next(request))
-        app.mount("/agents", create_app(redis_server.url, namespace=lab.namespace, **options))
-        # Outside a `with` block it sends no lifespan events, and has a new event loop for each request.
-        return TestClient(app, "http://localhost:8000/agents/v1", client=(peer, 1))
-
-    return mount
 
 
 def test_with_no_key_only_programs_on_this_machine_are_answered(mount):

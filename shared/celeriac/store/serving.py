@@ -1,11 +1,14 @@
 """What the HTTP server needs of the store beyond a client's methods."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from celeriac._support.codec import dumps, loads
 from celeriac.store import ids
 from celeriac.store.scripts import Op, script
+
+Note = Literal["format", "misfit"]
+"""The JSON schema that a run's answer must fit, or null; and why the answer does not, or an empty string."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,12 +27,15 @@ class ServingOps:
         """Whether a submission with this key would return an earlier run."""
         return bool((yield (b"HEXISTS", f"{self.namespace}:idempotency", ids.escape(idempotency_key))))
 
-    def keep_format(self, run_id: str, schema: dict[str, Any]) -> Op[None]:
-        """Note the JSON schema that a run's answer must fit, unless it has one. It goes with the session."""
-        yield from script("client/keep_format", self.namespace, run=ids.escape(run_id), format=dumps(schema))
+    def keep_note(self, run_id: str, name: Note, value: Any) -> Op[Any]:
+        """Note this on a run, unless it has such a note. Returns the one that it has. It goes with the session."""
+        run, encoded = ids.escape(run_id), dumps(value)
+        return loads(
+            (yield from script("client/keep_note", self.namespace, run=run, name=name, value=encoded))
+        )
 
-    def format_of(self, session_id: str, run_id: str) -> Op[dict[str, Any] | None]:
-        """What `keep_format` noted, if anything."""
+    def note(self, session_id: str, run_id: str, name: Note | Literal["instructions"]) -> Op[Any]:
+        """What `keep_note` noted, or the instructions of a run that can still go on. None if there is nothing."""
         key = f"{self.namespace}:{{{ids.escape(session_id)}}}:session"
-        stored = yield (b"HGET", key, f"format:{run_id}")
+        stored = yield (b"HGET", key, f"{name}:{run_id}")
         return loads(stored) if stored else None

@@ -1,15 +1,12 @@
 """A run's answer as a client gets it: as it was written, or as JSON."""
 
 import json
+from collections.abc import Awaitable, Callable
 from typing import Any
-
-from jsonschema import Draft202012Validator
-from jsonschema.exceptions import SchemaError, best_match
-from jsonschema.validators import validator_for
-from referencing import Registry
 
 from celeriac import Result
 from celeriac_tasks.policies.answers import candidates
+from celeriac_workers.http import schemas
 from celeriac_workers.http.bodies import refuse_constant
 from celeriac_workers.http.errors import Json, invalid
 from celeriac_workers.http.parameters import check_kind
@@ -19,7 +16,7 @@ class UnfitAnswerError(Exception):
     """The answer is not the JSON that the request asked for."""
 
 
-def schema_of(format_: Json | None, param: str) -> Json | None:
+async def schema_of(format_: Json | None, param: str) -> Json | None:
     """The JSON schema that `text.format` or `response_format` asks for. None for plain text."""
     if not format_ or format_.get("type") == "text":
         return None
@@ -32,14 +29,8 @@ def schema_of(format_: Json | None, param: str) -> Json | None:
         format_ = check_kind(param, format_["json_schema"], dict)
     schema: Json = check_kind(f"{param}.schema", format_.get("schema"), dict)
     check_kind(f"{param}.schema.$schema", schema.get("$schema", ""), str)
-    try:
-        validator_for(schema, Draft202012Validator).check_schema(schema)
-    except SchemaError as error:
-        raise invalid(f"{param}.schema", f"`{param}.schema` is not valid: {error.message:.300}") from None
-    if _refers_outside(schema):
-        raise invalid(
-            f"{param}.schema", f"Each $ref in `{param}.schema` must begin with #: nothing is fetched"
-        )
+    if fault := await schemas.fault_of(schema):
+        raise invalid(f"{param}.schema", f"`{param}.schema` cannot be used: {fault}")
     description = format_.get("description")
     return {"description": description, **schema} if isinstance(description, str) else schema
 
@@ -52,7 +43,11 @@ def demand(schema: Json | None) -> str | None:
     return f"Your final answer must be JSON that fits this schema, and nothing else:\n{written}"
 
 
-def answer_of(result: Result, schema: Json | None) -> str:
+async def answer_of(
+    result: Result,
+    schema: Json | None,
+    misfit_of: Callable[[str, Json], Awaitable[str | None]] = schemas.misfit_of,
+) -> str:
     """The text of a completed run's answer: bare JSON if its agent has an `output` or there is a `schema`.
 
     Raises:
@@ -67,7 +62,7 @@ def answer_of(result: Result, schema: Json | None) -> str:
         value = text = ""
     if result.output is not None and not (text and _is_same(value, result.output)):
         value, text = result.output, json.dumps(result.output, ensure_ascii=False)
-    if problem := _problem(value, schema or {}) if text else "it is not JSON":
+    if schema is not None and (problem := await misfit_of(text, schema) if text else "it is not JSON"):
         raise UnfitAnswerError(
             f"The answer does not fit the format that was asked for: {problem}. "
             "An agent with a matching `output` type repairs such answers"
@@ -78,22 +73,3 @@ def answer_of(result: Result, schema: Json | None) -> str:
 def _is_same(first: Any, second: Any) -> bool:
     """Python's own comparison has 1 equal to true."""
     return json.dumps(first, sort_keys=True) == json.dumps(second, sort_keys=True)
-
-
-def _problem(value: Any, schema: Json) -> str | None:
-    # With a registry of its own, the validator fetches no URL.
-    validator = validator_for(schema, Draft202012Validator)(schema, registry=Registry())
-    try:
-        error = best_match(validator.iter_errors(value))
-    except Exception as fault:  # A $ref may lead nowhere, in a circle, or to what is no schema.
-        return f"the schema cannot be applied ({type(fault).__name__})"
-    return f"{error.json_path}: {error.message:.300}" if error else None
-
-
-def _refers_outside(node: Any) -> bool:
-    if isinstance(node, dict):
-        target = node.get("$ref")
-        return (isinstance(target, str) and not target.startswith("#")) or _refers_outside(
-            list(node.values())
-        )
-    return isinstance(node, list) and any(map(_refers_outside, node))

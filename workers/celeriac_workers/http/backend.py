@@ -2,20 +2,39 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
 
 from celeriac import AsyncClient, RunInfo
+from celeriac._support.recent import Recent
 from celeriac.errors import StoreUnavailableError
-from celeriac.store.serving import ServingOps
+from celeriac.store.runs import RunOps
+from celeriac.store.serving import Note, ServingOps
 from celeriac_workers.http.errors import Json
 
 T = TypeVar("T")
 
 _RECONNECT_SECONDS = 0.5
+_MOST_BOOKMARKS = 10_000
+_BOOKMARK_SECONDS = 3600
+
+
+@dataclass(frozen=True, slots=True)
+class Bookmark:
+    """How far a poll has read. It only saves work: a replica that has none gives the same answer."""
+
+    response: Json
+    """In progress, and so the same until it ends."""
+    cursors: dict[str, str | None]
+    """The last event that was read of each run that had not ended."""
 
 
 class Backend(AsyncClient):
     """An `AsyncClient` with the few more operations that serving needs."""
+
+    def __init__(self, url: str | None, *, namespace: str | None) -> None:
+        super().__init__(url, namespace=namespace)
+        self.bookmarks = Recent[Bookmark](10 * _MOST_BOOKMARKS, _MOST_BOOKMARKS, _BOOKMARK_SECONDS)
 
     @property
     def _serving(self) -> ServingOps:
@@ -29,13 +48,17 @@ class Backend(AsyncClient):
         """Whether a request with this key repeats an earlier one."""
         return bool(idempotency_key and await self._redis.run(self._serving.is_key_taken(idempotency_key)))
 
-    async def keep_format(self, run_id: str, schema: Json) -> None:
-        """Store the schema that the run's answer must fit, for whichever replica is asked about it."""
-        await self._redis.run(self._serving.keep_format(run_id, schema))
+    async def keep_note(self, run_id: str, name: Note, value: Any) -> Any:
+        """Store this for whichever replica is asked about the run. The first one stays, and is returned."""
+        return await self._redis.run(self._serving.keep_note(run_id, name, value))
 
-    async def format_of(self, run: RunInfo) -> Json | None:
-        """What `keep_format` stored, if anything."""
-        return await self._redis.run(self._serving.format_of(run.session_id, run.id))
+    async def note(self, run: RunInfo, name: Note | Literal["instructions"]) -> Any:
+        """What `keep_note` stored, or the run's instructions. None if there is nothing."""
+        return await self._redis.run(self._serving.note(run.session_id, run.id, name))
+
+    async def limits_of(self, run_id: str) -> dict[str, float]:
+        """Those that the run was submitted with."""
+        return (await self._redis.run(RunOps(self._namespace, run_id).standing())).run.limits or {}
 
 
 class Backends:

@@ -20,7 +20,7 @@ _RUN_FAILED = 424
 async def create(exchange: Exchange) -> Response:
     """POST /v1/chat/completions"""
     given = parameters.checked(await read_object(exchange.request), parameters.CHAT)
-    schema = schema_of(given.get("response_format"), "response_format")
+    schema = await schema_of(given.get("response_format"), "response_format")
     entries = [
         jobs.Entry(f"messages[{index}]", parameters.check_kind(f"messages[{index}]", message, dict))
         for index, message in enumerate(parameters.require(given, "messages"))
@@ -33,7 +33,7 @@ async def create(exchange: Exchange) -> Response:
         return EventStream(exchange, chunks, lambda error: frame(error.json()))
     with after_submitting(f"Run {run.id}", repeatable=bool(exchange.idempotency_key)):
         result = await exchange.attend(run.result())
-    message = {"role": "assistant", "content": _answer(result, schema), "refusal": None}
+    message = {"role": "assistant", "content": await _answer(result, schema), "refusal": None}
     choice = {"index": 0, "message": message, "logprobs": None, "finish_reason": "stop"}
     return json_reply(
         {**head, "object": "chat.completion", "choices": [choice], "usage": _usage(result.usage)}
@@ -46,16 +46,14 @@ async def _chunks(run: AsyncRun, head: Json, schema: Json | None, with_usage: bo
         return frame({**head, "choices": [choice]})
 
     yield chunk({"role": "assistant", "content": ""})
+    text = _Text()
     # JSON is sent only once it is known to fit.
     if schema is None:
-        text = _Text()
         async for event in run.events():
             if piece := text.after(event.type, event.data):
                 yield chunk({"content": piece})
-    result = await run.result()
-    answer = _answer(result, schema)
-    if schema is not None:
-        yield chunk({"content": answer})
+    if piece := text.end_with(await _answer(result := await run.result(), schema)):
+        yield chunk({"content": piece})
     yield chunk({}, "stop")
     if with_usage:
         yield frame({**head, "choices": [], "usage": _usage(result.usage)})
@@ -83,10 +81,14 @@ class _Text:
             self._turn_is_over = True
             if self._repeated is not None and self._repeated != self._sent:
                 return self._start_again()
-        elif kind == "run_finished" and data["status"] == "completed" and data["content"] != self._sent:
-            self._repeated, self._turn_is_over = "", False
-            return self._write(data["content"])
         return ""
+
+    def end_with(self, answer: str) -> str:
+        """What to send so that the text ends with the stored answer, whatever was streamed."""
+        if answer == self._sent:
+            return ""
+        self._repeated, self._turn_is_over = "", False
+        return self._write(answer)
 
     def _write(self, piece: str) -> str:
         if self._turn_is_over:
@@ -108,14 +110,14 @@ class _Text:
         return RESTART_NOTICE + self._sent
 
 
-def _answer(result: Result, schema: Json | None) -> str:
+async def _answer(result: Result, schema: Json | None) -> str:
     if result.status != "completed":
         reason = f"Run {result.run_id} {'failed' if result.status == 'failed' else 'was cancelled'}"
         raise ApiError(
             _RUN_FAILED, ": ".join(filter(None, [reason, result.error])), code=f"run_{result.status}"
         )
     try:
-        return answer_of(result, schema)
+        return await answer_of(result, schema)
     except UnfitAnswerError as error:
         raise ApiError(_RUN_FAILED, str(error), "response_format", "unfit_answer") from None
 

@@ -8,6 +8,9 @@ from celeriac._support.checks import check_id, check_metadata
 from celeriac.errors import InputError
 from celeriac_workers.http.errors import Json, invalid
 
+SERVER_LABEL = "celeriac"
+"""The MCP server that an agent's own tools are said to be on."""
+
 _KINDS = {str: "a string", bool: "true or false", int: "a whole number", list: "a list", dict: "an object"}
 
 
@@ -71,6 +74,8 @@ RESPONSES: dict[str, Rule] = {
     "conversation": Honoured((str, dict)),
     "previous_response_id": _TEXT,
     "max_tool_calls": Honoured((int,)),
+    # OpenAI's Agents SDK handles an approval only if it has a tool with the request's label.
+    "tools": Refused(_TOOLS, ([], [{"type": "mcp", "server_label": SERVER_LABEL}])),
     "text": {"format": _OBJECT, "verbosity": Refused(_MODEL, ("medium",))},
     "include": Honoured((list,)),
     "max_output_tokens": Refused(_MODEL),

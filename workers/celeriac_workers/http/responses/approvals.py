@@ -1,18 +1,18 @@
 """Carries out a request's decisions on approvals. Sending the same ones again does no harm."""
 
-from collections.abc import Sequence
-
 from celeriac.errors import NotFoundError
 from celeriac_workers.http.backend import Backend
-from celeriac_workers.http.errors import ApiError, invalid
-from celeriac_workers.http.responses.inputs import Decision
+from celeriac_workers.http.errors import ApiError, Json, invalid
+from celeriac_workers.http.parameters import limits_of
+from celeriac_workers.http.responses.inputs import Decision, Input
 from celeriac_workers.http.responses.items import ApprovalItem, ResponseId
 from celeriac_workers.http.responses.journal import events_so_far
 from celeriac_workers.http.responses.replay import Replay
 
 
-async def decide(backend: Backend, decisions: Sequence[Decision]) -> ResponseId:
+async def decide(backend: Backend, written: Input, given: Json, schema: Json | None) -> ResponseId:
     """Approve and deny all that one response asked for. Returns the response in which its run goes on."""
+    decisions = written.decisions
     if not (response_id := decisions[0].response_id):
         raise _no_such_request(decisions[0])
     asked, waiting = await _requests_of(backend, response_id)
@@ -29,6 +29,9 @@ async def decide(backend: Backend, decisions: Sequence[Decision]) -> ResponseId:
             f"These requests have no mcp_approval_response: {', '.join(unanswered)}. Nothing was decided"
         )
         raise invalid("input", message, "approval_pending")
+    await _check_are_history(backend, written.earlier_decisions, response_id)
+    if waiting:
+        await _check_changes_nothing(backend, response_id.run_id, given, schema)
     run = backend.run(response_id.run_id)
     for request_id in waiting:
         request, decision = asked[request_id], chosen[request_id]
@@ -42,15 +45,51 @@ async def decide(backend: Backend, decisions: Sequence[Decision]) -> ResponseId:
     return response_id.next()
 
 
-async def any_waits(backend: Backend, decisions: Sequence[Decision]) -> bool:
-    """Whether these decisions are still to be carried out, and so are not merely history."""
-    if not (response_id := decisions[0].response_id):
+async def any_waits(backend: Backend, decision: Decision) -> bool:
+    """Whether the response that this answers still waits, so that it is not merely history."""
+    if not (response_id := decision.response_id):
         return False
     try:
+        if not await backend.run(response_id.run_id).pending_approvals():
+            return False
         _, waiting = await _requests_of(backend, response_id)
-    except ApiError:
+    except (ApiError, NotFoundError):
         return False
     return bool(waiting)
+
+
+async def _check_are_history(backend: Backend, earlier: list[Decision], answered: ResponseId) -> None:
+    """A request leads to one response, so it cannot let two runs go on."""
+    for response_id, decision in {each.response_id: each for each in earlier}.items():
+        if response_id and response_id.run_id != answered.run_id and await any_waits(backend, decision):
+            message = (
+                f"These decisions are on {response_id} and on {answered}. "
+                "Send a request for each. Nothing was decided"
+            )
+            raise invalid(decision.place, message)
+
+
+async def _check_changes_nothing(backend: Backend, run_id: str, given: Json, schema: Json | None) -> None:
+    """A run keeps its settings. Clients send them again with each request, so only other ones are refused."""
+    run, limits = await backend.run(run_id).info(), await backend.limits_of(run_id)
+
+    def lowers_a_limit(name: str) -> bool:
+        asked = limits_of({name: given[name]} if name in given else {}) or {}
+        return any(key not in limits or value < limits[key] for key, value in asked.items())
+
+    changes = {
+        "model": given["model"] != run.agent_id,
+        "instructions": given.get("instructions", "") not in (await backend.note(run, "instructions") or ""),
+        "text.format": schema is not None and schema != await backend.note(run, "format"),
+        **{name: lowers_a_limit(name) for name in ("max_tool_calls", "tool_choice", "parallel_tool_calls")},
+    }
+    for name, is_changed in changes.items():
+        if is_changed:
+            message = (
+                f"The run that goes on keeps the `{name}` of its first request. "
+                "Send the same, or none. Nothing was decided"
+            )
+            raise invalid(name, message, "unsupported_value")
 
 
 async def _requests_of(

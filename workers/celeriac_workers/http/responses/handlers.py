@@ -11,7 +11,7 @@ from celeriac_workers.http.answers import schema_of
 from celeriac_workers.http.bodies import json_reply, read_object
 from celeriac_workers.http.errors import ApiError, Json, after_submitting, invalid
 from celeriac_workers.http.exchanges import EventStream, Exchange, frame
-from celeriac_workers.http.responses import approvals
+from celeriac_workers.http.responses import approvals, polls
 from celeriac_workers.http.responses.inputs import Input, as_messages, read_input
 from celeriac_workers.http.responses.items import ResponseId
 from celeriac_workers.http.responses.replay import Replay, no_such_response
@@ -32,11 +32,11 @@ async def create(exchange: Exchange) -> Response:
     """POST /v1/responses"""
     backend = exchange.backend
     given = parameters.checked(await read_object(exchange.request), parameters.RESPONSES)
-    schema = schema_of(given.get("text", {}).get("format"), "text.format")
+    schema = await schema_of(given.get("text", {}).get("format"), "text.format")
     written = read_input(parameters.require(given, "input"))
     is_decision = await _is_decision(exchange, given, written)
     if is_decision:
-        response_id = await approvals.decide(backend, written.decisions)
+        response_id = await approvals.decide(backend, written, given, schema)
     else:
         is_repeat = await backend.is_key_taken(exchange.idempotency_key)
         session = await find_session(backend, given, is_repeat=is_repeat)
@@ -47,8 +47,9 @@ async def create(exchange: Exchange) -> Response:
     echo = {"background": False} | {name: given[name] for name in _ECHOED if name in given}
     exchange.is_resumable = echo["background"]
     with after_submitting(str(response_id), repeatable=is_decision or bool(exchange.idempotency_key)):
-        if schema is not None and not is_decision:
-            await backend.keep_format(response_id.run_id, schema)
+        # With a key, that there is no format is noted too, lest a repeat bring one.
+        if not is_decision and (schema is not None or exchange.idempotency_key):
+            await backend.keep_note(response_id.run_id, "format", schema)
         replay = await Replay.open(backend, response_id, echo)
         if given.get("stream"):
             return _stream(exchange, replay, after=-1)
@@ -66,9 +67,11 @@ async def retrieve(exchange: Exchange) -> Response:
     if not re.fullmatch(r"-1|[0-9]{1,18}", after):
         raise invalid("starting_after", "`starting_after` must be an event's sequence_number", "invalid_type")
     if stream in ("false", "0"):
-        return json_reply(await _current(exchange, response_id))
+        return json_reply(await polls.current(exchange.backend, response_id))
     if response_id.part:
-        await _current(exchange, response_id)  # Once a stream has begun, it is too late for a 404.
+        await polls.current(
+            exchange.backend, response_id
+        )  # Once a stream has begun, it is too late for a 404.
     exchange.is_resumable = True
     return _stream(exchange, await Replay.open(exchange.backend, response_id), int(after))
 
@@ -76,9 +79,9 @@ async def retrieve(exchange: Exchange) -> Response:
 async def cancel(exchange: Exchange) -> Response:
     """POST /v1/responses/ID/cancel"""
     response_id = _named(exchange)
-    await _current(exchange, response_id)
+    await polls.current(exchange.backend, response_id)
     await exchange.backend.run(response_id.run_id).cancel()
-    return json_reply(await _current(exchange, response_id))
+    return json_reply(await polls.current(exchange.backend, response_id))
 
 
 def _named(exchange: Exchange) -> ResponseId:
@@ -88,18 +91,14 @@ def _named(exchange: Exchange) -> ResponseId:
     return response_id
 
 
-async def _current(exchange: Exchange, response_id: ResponseId) -> Json:
-    replay = await Replay.open(exchange.backend, response_id)
-    return (await replay.response()).json()
-
-
 async def _is_decision(exchange: Exchange, given: Json, written: Input) -> bool:
     """Whether the request answers approvals, and not merely has such answers in its history."""
     if not written.decisions:
         return False
-    if not (written.speaks_after_deciding or (names_session(given) and written.has_unanswered_message)):
+    has_new_message = written.has_unanswered_message and (names_session(given) or written.repeats_asker)
+    if not (written.speaks_after_deciding or has_new_message):
         return True
-    if await approvals.any_waits(exchange.backend, written.decisions):
+    if await approvals.any_waits(exchange.backend, written.decisions[0]):
         message = "Send an mcp_approval_response with no new message, and the message once the run has ended"
         raise invalid("input", message, "approval_pending")
     return False

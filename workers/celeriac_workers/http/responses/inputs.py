@@ -36,7 +36,9 @@ class Input:
     items: list[Entry] = field(default_factory=list)
     """All but the decisions."""
     decisions: list[Decision] = field(default_factory=list)
-    """Those on the last response that any is on. Earlier ones are history."""
+    """Those on the last response that any is on."""
+    earlier_decisions: list[Decision] = field(default_factory=list)
+    """The others, which should be history."""
     speaks_after_deciding: bool = False
     """Whether a message from the user follows the last decision."""
 
@@ -45,6 +47,13 @@ class Input:
         """Whether the user has said anything since the last item of a response."""
         roles = [each.role for each in self.items if each.role not in ("system", "developer")]
         return roles[-1:] == ["user"]
+
+    @property
+    def repeats_asker(self) -> bool:
+        """Whether any item is of the response that `decisions` answer, so that what follows it is new."""
+        ids = (each.message.get("id") for each in self.items)
+        asker = self.decisions[0].response_id
+        return bool(asker) and any(isinstance(id_, str) and ResponseId.of_item(id_) == asker for id_ in ids)
 
 
 def read_input(written: str | list[Any]) -> Input:
@@ -66,6 +75,7 @@ def read_input(written: str | list[Any]) -> Input:
                 place, f"{place}: items of type {kind!r:.80} are not supported", "unsupported_value"
             )
     last = found.decisions[-1].response_id if found.decisions else None
+    found.earlier_decisions = [each for each in found.decisions if each.response_id != last]
     found.decisions = [each for each in found.decisions if each.response_id == last]
     return found
 

@@ -7,8 +7,8 @@ from typing import Literal, Self
 from celeriac import Event
 from celeriac._support.codec import dumps
 from celeriac_workers.http.errors import Json
+from celeriac_workers.http.parameters import SERVER_LABEL
 
-_SERVER_LABEL = "celeriac"
 _RUN, _NUMBER = "([a-z0-9]{1,64})", "(0|[1-9][0-9]{0,8})"
 
 
@@ -77,7 +77,7 @@ class MessageItem:
 
 def _call_fields(item_id: str, event: Event) -> Json:
     arguments = dumps(event.data["args"]).decode()
-    return {"id": item_id, "server_label": _SERVER_LABEL, "name": event.data["name"], "arguments": arguments}
+    return {"id": item_id, "server_label": SERVER_LABEL, "name": event.data["name"], "arguments": arguments}
 
 
 @dataclass(slots=True)

@@ -8,6 +8,7 @@ from celeriac import Event, RunInfo, Usage
 from celeriac._support.codec import build
 from celeriac._support.excerpts import head_and_tail
 from celeriac.errors import NotFoundError
+from celeriac_workers.http import schemas
 from celeriac_workers.http.answers import UnfitAnswerError, answer_of
 from celeriac_workers.http.backend import Backend, patiently
 from celeriac_workers.http.errors import ApiError, Json
@@ -41,6 +42,8 @@ class Replay:
         self._turn_is_over = False
         self._follows = False
         self._streams = False
+        self.cursors: dict[str, str | None] = {}
+        """The last event that was read of the run, and of each delegated run that had not ended."""
 
     @classmethod
     async def open(cls, backend: Backend, wanted: ResponseId, echo: Json | None = None) -> Self:
@@ -49,7 +52,7 @@ class Replay:
             run = await backend.run(wanted.run_id).info()
         except NotFoundError:
             raise no_such_response(wanted) from None
-        return cls(backend, wanted, run, await backend.format_of(run), echo or {})
+        return cls(backend, wanted, run, await backend.note(run, "format"), echo or {})
 
     async def response(self, *, wait: bool = False) -> Draft:
         """As it stands, or with `wait`, once it has ended. Raises `ApiError` if the run has not reached it."""
@@ -92,10 +95,19 @@ class Replay:
     def _go_on(self, at: float) -> None:
         self._draft = Draft(self._draft.id.next(), self._run, at, self._echo)
 
+    def _mark(self, event: Event) -> None:
+        self.cursors[event.run_id] = event.id
+        if event.type == "delegation":
+            self.cursors[event.data["run_id"]] = None
+        elif event.type == "run_finished" and event.run_id != self._run.id:
+            del self.cursors[event.run_id]
+
     async def _apply(self, entry: Event | journal.Pause) -> None:
         if isinstance(entry, journal.Pause):
+            self._mark(entry.requests[-1])
             self._approval_ids |= {item.execution_id: item.id for item in self._draft.ask(entry.requests)}
             return
+        self._mark(entry)
         if entry.type in ("model_call", "summary_call"):
             self._draft.usage += build(Usage, entry.data["usage"])
         # Of a delegated run, a client sees only the calls that it was asked about.
@@ -147,8 +159,9 @@ class Replay:
                 draft.write(partial)
             draft.abandon_message(keeping=partial)
             return draft.end(status, event.time, event.data["error"])
+        result = await self._read(self._backend.run(self._run.id).result)
         try:
-            answer = answer_of(await self._read(self._backend.run(self._run.id).result), self._schema)
+            answer = await answer_of(result, self._schema, self._misfit_of)
         except UnfitAnswerError as error:
             return draft.end("failed", event.time, str(error))
         # The stored answer counts, whatever was streamed.
@@ -158,6 +171,14 @@ class Replay:
             draft.write(rest)
         draft.close_message("final_answer")
         return draft.end("completed", event.time)
+
+    async def _misfit_of(self, answer: str, schema: Json) -> str:
+        """A check may run out of time on one replica and not on another, so the first verdict is kept."""
+        misfit: str | None = await self._read(lambda: self._backend.note(self._run, "misfit"))
+        if misfit is None:
+            found = await schemas.misfit_of(answer, schema) or ""
+            return str(await self._read(lambda: self._backend.keep_note(self._run.id, "misfit", found)))
+        return misfit
 
     async def _output_of(self, event: Event) -> str:
         async def read() -> str:

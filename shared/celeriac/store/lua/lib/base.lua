@@ -20,7 +20,7 @@
 -- Keys of a session, after "<namespace>:{<session>}:"
 --   session             hash    length, summaries, last_run, parent; the context: view, refs, upto, version, memory;
 --                               deps:<run> and instructions:<run>, for as long as that run can go on;
---                               format:<run>, for the HTTP server; and the fields of ahead.lua
+--                               format:<run> and misfit:<run>, for the HTTP server; and the fields of ahead.lua
 --   transcript          hash    <seq> -> message; o<seq> -> whole text of a capped output; s<n> -> summary;
 --                               and the fields of text.lua
 --   attachments         hash    digest -> bytes of an image or PDF
