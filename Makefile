@@ -7,7 +7,7 @@ TEST = .venv-test/bin
 INSTALL = -m pip install --quiet --no-compile --constraint constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-live test-floor lint chaos bench
+.PHONY: demo test test-slow test-live test-floor lint chaos bench
 .PRECIOUS: .venv-%/.ready
 
 demo: .venv-demo/.ready
@@ -15,19 +15,30 @@ demo: .venv-demo/.ready
 
 # The tests mostly wait for other processes, so more of them run at once than there are cores.
 # Sorting files by their number of tests would leave the slowest for last.
+PYTEST = pytest --numprocesses 5 --dist loadfile --no-loadscope-reorder
+
+# These install, start many processes or wait out long time-outs. `make test` runs one only if ARGS names it.
+SLOW_TESTS = tests/cli/test_huge_inputs.py tests/cli/test_queueing.py tests/deploys/test_redis_connections.py \
+	tests/celery_app/test_own_settings.py tests/queue/test_batches.py tests/live tests/chaos \
+	tests/cli/test_code_agents.py tests/cli/test_install.py tests/cli/test_compose.py tests/cli/test_windows.py \
+	tests/deploys/test_mixed_files.py tests/django_host tests/monitoring/test_runs_tab.py tests/test_examples.py
+
 test: .venv-test/.ready
-	$(TEST)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(TEST)/$(PYTEST) $(if $(filter tests%,$(ARGS)),,$(SLOW_TESTS:%=--ignore %)) $(ARGS)
+
+test-slow: .venv-test/.ready
+	$(TEST)/$(PYTEST) $(SLOW_TESTS) $(ARGS)
 
 # Adds a small real model, whose tests are skipped otherwise.
 test-live: .venv-test/.live
-	$(MAKE) test
+	$(MAKE) test ARGS=tests
 
 # The end-to-end tests on the oldest Celery, kombu and redis-py that are supported.
 FLOOR_TESTS = tests/celery_app tests/faults/test_redis_access.py tests/faults/test_redis_outages.py \
 	tests/faults/test_shutdown.py tests/deploys/test_redis_connections.py \
 	tests/jobs/test_client.py tests/jobs/test_roles.py tests/jobs/test_tool_calls.py
 test-floor: .venv-floor/.ready
-	.venv-floor/bin/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(or $(ARGS),$(FLOOR_TESTS))
+	.venv-floor/bin/$(PYTEST) $(or $(ARGS),$(FLOOR_TESTS))
 
 lint: .venv-test/.ready
 	$(TEST)/ruff check .
