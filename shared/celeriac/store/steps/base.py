@@ -224,7 +224,8 @@ class Step:
 
     def _commit_and_bid(self, name: str, most: int, **values: Any) -> Op[bool]:
         # A commit that is sent again makes the same bid, to get the steps that it may have won.
-        self._bid = self._bid or self.make_bid(most)
+        if most and not self._bid:
+            self._bid = self.make_bid(most)
         return self._commit(name, onward=self._bid and self._bid.encode(self.run_id), **values)
 
     def _commit(self, name: str, **values: Any) -> Op[bool]:

@@ -14,7 +14,12 @@ from celeriac.store.steps.base import Claim, Gate, Step
 from celeriac.store.steps.turn import CallPlan
 
 
-class ToolStep(Step):
+class _BatchStep(Step):
+    def _complete(self, part: bytes | None) -> Op[bool]:
+        return self._commit_and_bid("worker/complete", 1 if self.kind == "tool" else 0, part=part)
+
+
+class ToolStep(_BatchStep):
     """One tool call."""
 
     def __init__(self, claim: Claim, payload: bytes, args: bytes | None, answer: bytes | None) -> None:
@@ -75,7 +80,7 @@ class ToolStep(Step):
 
     def complete(self) -> Op[bool]:
         """Commit the result that was set."""
-        return self._commit_and_bid("worker/complete", 1)
+        return self._complete(None)
 
     def suspend(self, seconds: float | None) -> Op[bool]:
         """Leave the call open. The step comes back when it is resolved, or after `seconds`."""
@@ -96,7 +101,7 @@ class ToolStep(Step):
         )
 
 
-class SummaryStep(Step):
+class SummaryStep(_BatchStep):
     """One chunk's summary, or one merge. The store does not look into its payload or its outcome."""
 
     def __init__(self, claim: Claim, payload: bytes) -> None:
@@ -107,4 +112,4 @@ class SummaryStep(Step):
 
     def complete(self, outcome: Mapping[str, Any]) -> Op[bool]:
         """Leave the outcome for the next turn."""
-        return self._commit("worker/complete", part=dumps(outcome))
+        return self._complete(dumps(outcome))
