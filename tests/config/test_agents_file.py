@@ -87,6 +87,8 @@ def test_two_spellings_with_different_values_are_both_named(agent, refusal, sett
         ("limits:\n  max_tool_cals: 3", 4, ["'max_tool_cals'", "'max_tool_calls'"]),
         ("limits: {maxParalelTools: 3}", 3, ["'maxParalelTools'", "'maxParallelTools'"]),
         ("max_tool_calls: 3", 3, ["limits.max_tool_calls"]),
+        ("limits: {max_tokens: 3}", 3, ["limits. Did you mean 'max_total_tokens'", "context.trigger_tokens"]),
+        ("limits: {maxTurns: 3}", 3, ["limits. Did you mean 'max_tool_calls'"]),
         ("prompt: Hi", 3, ["instructions"]),
         ("limits:\n  max_parallel_tools: 0", 4, ["max_parallel_tools", "'0'", "greater than or equal to 1"]),
         ("limits: {max_tool_calls: true}", 3, ["whole number"]),

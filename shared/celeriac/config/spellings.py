@@ -64,6 +64,14 @@ _ELSEWHERE = {
     "max_summary_tokens": "context.summary.max_tokens",
     "system_prompt": "instructions",
 }
+# Under `limits`, these read as bounds on a run. The keys that they look like only shorten its context.
+_MEANT_AS_LIMITS = {
+    "max_tokens": (
+        "'max_total_tokens', a run's budget? The limit of one reply is the agent's model.options.max_tokens, "
+        "and the size at which it summarizes is context.trigger_tokens"
+    ),
+    "max_turns": "'max_tool_calls', which bounds a run's turns? A sliding window's size is context.max_turns",
+}
 # A key that differs by a whole word, as max_output_tokens does from max_total_tokens, is another key.
 _CLOSE_WORD = 0.6
 
@@ -128,6 +136,8 @@ def _unknown(written: str, node: Node, group: Node, valid: list[str]) -> Fault:
     # In {...}, a forgotten space makes one key of `api_key:secret`.
     name, colon, _ = written.partition(":")
     problem = f"unknown key {name[:80] + colon!r}{place}"
+    if key in _MEANT_AS_LIMITS and "max_total_tokens" in valid:
+        return Fault(node.line, f"{problem}. Did you mean {_MEANT_AS_LIMITS[key]}")
     is_in_agent = (group.path or not group.line) and "mcp" not in group.path.lower()
     if close := _close_key(snake_case(name.strip()), valid):
         first, *rest = close.split("_")
