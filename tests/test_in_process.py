@@ -396,5 +396,5 @@ def test_failure_of_the_worker_ends_a_wait_and_is_raised_on_leaving(model, monke
 def test_missing_extra_is_named(model, monkeypatch, missing):
     monkeypatch.setitem(sys.modules, missing, None)
     monkeypatch.delitem(sys.modules, "celeriac.testing.memory", raising=False)
-    with pytest.raises(ConfigError, match=r"pip install 'celeriac\[testing\]'"), in_process(clerk(model)):
+    with pytest.raises(ConfigError, match=r"pip install '\.\[testing\]'"), in_process(clerk(model)):
         pass

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from celeriac._support.extras import how_to_install
 from celeriac.client.blocking import Client
 from celeriac.config import activate
 from celeriac.config.models import Agent
@@ -57,7 +58,7 @@ def in_process(agents: Sequence[Agent] | Agent | str | os.PathLike[str]) -> Iter
         agents: An `Agent`, a list of them, an agents file's path, or `module:attribute`.
 
     Raises:
-        ConfigError: The agents are not valid, or the extra `celeriac[testing]` is not installed.
+        ConfigError: The agents are not valid, or the extra `testing` is not installed.
         StoreError: The worker itself failed. The client raises this too, instead of waiting.
     """
     store = _new_store()
@@ -81,7 +82,7 @@ def _new_store() -> "MemoryStore":
         from celeriac.testing.memory import MemoryStore
     except ImportError as error:
         raise ConfigError(
-            f"in_process needs fakeredis with Lua ({error}): pip install 'celeriac[testing]'"
+            f"in_process needs fakeredis with Lua ({error}): {how_to_install('testing')}"
         ) from error
     return MemoryStore()
 

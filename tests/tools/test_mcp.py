@@ -12,14 +12,15 @@ from pathlib import Path
 import psutil
 import pytest
 
-from celeriac import Attachment
+from celeriac import Agent, Attachment
 from celeriac.config.models import McpServer
 from celeriac.errors import ConfigError
 from celeriac.testing import Call
 from celeriac.tools import TOOL_NAME, ToolContext, ToolError
 from celeriac.tools.rendering import Output
 from celeriac_tasks.mcp import tools as module
-from celeriac_tasks.mcp.tools import McpUnavailableError, close_connections, mcp_tools
+from celeriac_tasks.mcp.tools import McpUnavailableError, close_connections, offer_of
+from celeriac_tasks.runtime.agents import check_agent
 from tests.support.lab import events_of, tool_results
 from tests.support.servers import wait_until
 
@@ -37,7 +38,7 @@ def is_gone(pid):
 
 
 def tools_of(server, **changes):
-    return {found.name: found for found in mcp_tools(server.model_copy(update=changes))}
+    return {found.name: found for found in offer_of(server.model_copy(update=changes), {}).tools}
 
 
 def call(found, stop=None, **arguments):
@@ -145,7 +146,7 @@ def test_an_http_server_is_unavailable_while_down_and_works_again_after_a_restar
     with pytest.raises(McpUnavailableError, match="'remote' cannot be reached"):
         call(stateless, a=1, b=1)
     with pytest.raises(McpUnavailableError):
-        mcp_tools(http.config)
+        offer_of(http.config, {})
     http.start()
     assert call(stateless, a=1, b=1) == call(with_session, a=1, b=1) == "2"
 
@@ -196,8 +197,17 @@ def test_faults_that_waiting_cannot_mend_are_config_errors(http, monkeypatch):
     with pytest.raises(ConfigError, match="HTTP 401"):
         tools_of(http.config, headers={})
     monkeypatch.setattr(module, "find_spec", lambda name: None)
-    with pytest.raises(ConfigError, match=r"celeriac\[mcp\]"):
-        mcp_tools(STDIO)
+    with pytest.raises(ConfigError, match=r"pip install '\.\[mcp\]'"):
+        offer_of(STDIO, {})
+
+
+def test_a_check_warns_that_the_sdk_is_missing(monkeypatch, caplog):
+    agent = Agent(id="a", model="gpt-4o", mcp_servers={"parcels": {"command": "python"}})
+    check_agent(agent)
+    assert "MCP SDK" not in caplog.text
+    monkeypatch.setattr(module, "find_spec", lambda name: None)
+    check_agent(agent)
+    assert "Agent a: MCP server 'parcels' needs the MCP SDK" in caplog.text
 
 
 def test_a_run_on_a_real_worker_waits_for_a_late_server_and_uses_both_transports(make_lab, http):

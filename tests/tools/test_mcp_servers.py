@@ -7,7 +7,7 @@ import pytest
 from celeriac import Agent, Attachment, ConfigError, ToolContext
 from celeriac.config.models import McpServer
 from celeriac.tools.rendering import Output
-from celeriac_tasks.mcp.tools import close_connections, mcp_tools
+from celeriac_tasks.mcp.tools import close_connections, offer_of
 from celeriac_tasks.runtime.agents import LoadedAgent
 from tests.tools.plain_mcp_server import PlainServer, Refusal, listed, text
 
@@ -20,7 +20,7 @@ def server():
 
 
 def tools_of(server):
-    return mcp_tools(McpServer(name="plain", url=server.url))
+    return offer_of(McpServer(name="plain", url=server.url), {}).tools
 
 
 def agent(servers, **more):
@@ -109,7 +109,7 @@ def test_the_server_judges_arguments_unless_a_person_is_asked_and_the_schema_is_
     server.list_tools = lambda user, cursor: {
         "tools": [listed("ask", inputSchema={"properties": {"q": rule}})]
     }
-    [tool] = mcp_tools(McpServer(name="plain", url=server.url, requires_approval=requires_approval))
+    [tool] = offer_of(McpServer(name="plain", url=server.url, requires_approval=requires_approval), {}).tools
     assert tool.bind({"q": "5"}, ToolContext("a", "s", "r", "e", 1))() == "done"
 
 

@@ -42,6 +42,8 @@ def import_object(spec: str) -> Any:
     try:
         found: Any = importlib.import_module(module)
     except (Exception, SystemExit) as error:
+        if isinstance(error, ConfigError) and module.startswith("celeriac_tasks."):
+            raise  # Our own module names the extra that it lacks. The user never wrote its path.
         hint = " (leave out the .py)" if module.endswith(".py") else ""
         raise ConfigError(f"Cannot import {spec!r}: {_cause(error)}{hint}") from error
     # The path shows when a module of the same name elsewhere has hidden the user's own.

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from celeriac._support.extras import how_to_install
 from celeriac._support.redaction import redact
 from celeriac.config.models import McpServer
 from celeriac.errors import CeleriacError, ConfigError
@@ -45,10 +46,17 @@ class Offer:
     """What the server tells the model, under a line that names it."""
 
 
+def missing_sdk(server: McpServer) -> str | None:
+    """What to tell the user if the MCP SDK is not installed."""
+    if find_spec("mcp"):
+        return None
+    return f"MCP server {server.name!r} needs the MCP SDK: {how_to_install('mcp')}"
+
+
 def offer_of(server: McpServer, deps: dict[str, Any]) -> Offer:
     """Connect, and list the server's tools. Raises `McpUnavailableError` or `ConfigError`."""
-    if not find_spec("mcp"):
-        raise ConfigError(f"MCP server {server.name!r} needs the MCP SDK: pip install 'celeriac[mcp]'")
+    if problem := missing_sdk(server):
+        raise ConfigError(problem)
     try:
         listing = _request(Address.of(server, deps), lambda it: it.list_tools(), repeatable=True)
     except ToolError as error:
@@ -61,11 +69,6 @@ def offer_of(server: McpServer, deps: dict[str, Any]) -> Offer:
         return Offer(server, tools, "")
     naming = f", whose tools' names start with {server.prefix!r} here" if server.prefix else ""
     return Offer(server, tools, f"From the MCP server {server.name!r}{naming}:\n{listing.instructions}")
-
-
-def mcp_tools(server: McpServer) -> list[Tool]:
-    """The tools of a server whose headers need no deps."""
-    return offer_of(server, {}).tools
 
 
 def _check_names(server: McpServer, listed: Collection[str]) -> None:

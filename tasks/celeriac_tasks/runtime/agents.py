@@ -13,6 +13,7 @@ from celeriac.tools import Tool, as_tools
 from celeriac_tasks.context.base import Archive
 from celeriac_tasks.context.recall import recall_tools
 from celeriac_tasks.context.summarizer import for_summaries
+from celeriac_tasks.mcp.tools import missing_sdk
 from celeriac_tasks.policies import delegation
 from celeriac_tasks.policies.budgets import require_prices
 from celeriac_tasks.policies.finalize import forces_calls
@@ -52,6 +53,9 @@ class LoadedAgent:
             self.local_toolkit = self._toolkits.local
             if self.local_tools or config.mcp_servers:
                 _warn_if_calls_are_forced(config.id, self.models)
+            # Only a warning, since a worker that takes only summaries needs no server.
+            if config.mcp_servers and (problem := missing_sdk(config.mcp_servers[0])):
+                logger.warning("Agent %s: %s", config.id, problem)
             if config.limits.max_cost:
                 require_prices(config, others)
         except ConfigError as error:

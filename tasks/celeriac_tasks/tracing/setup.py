@@ -6,6 +6,7 @@ import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from celeriac._support.extras import how_to_install
 from celeriac_tasks.runtime.logs import describe, logger
 from celeriac_tasks.runtime.services import Runtime
 
@@ -37,7 +38,9 @@ def _set_up(runtime: Runtime) -> "Spans | None":
 
         return Spans(provider, runtime)
     except Exception as error:
-        hint = ". Install celeriac[otel]" if isinstance(error, ImportError) else ""
+        hint = (
+            f". It needs the extra otel: {how_to_install('otel')}" if isinstance(error, ImportError) else ""
+        )
         logger.warning("Tracing is off: %s%s", describe(error), hint)
         return None
 
