@@ -1,13 +1,16 @@
 """Installs the package with only its declared dependencies, and runs the demo far from this checkout."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from tests.cli.shell import REPOSITORY, Shell
+from tests.docs.pages import TUTORIAL, read
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -47,6 +50,25 @@ def git_url(source, folder):
     return f"celeriac @ git+{folder.as_uri()}"
 
 
+def test_the_tutorials_install_lines_bring_every_file_of_the_packages(source, tmp_path):
+    """With no dependencies, which pip is slow to install. The next test has those."""
+    checkout = shutil.copytree(source, tmp_path / "checkout", ignore=shutil.ignore_patterns("__pycache__"))
+    section = TUTORIAL.read_text().partition("## Install")[2].partition("\n## ")[0]
+    lines = ['pip() { command pip "$@" --no-deps; }', *(command.line for command in read(section))]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"
+    with Shell(checkout, ["bash", "-e", "-c"], PATH=path) as shell:
+        program = Path(shell.run("\n".join([*lines, "command -v celeriac"])).stdout.splitlines()[-1])
+    assert program.is_relative_to(checkout)
+    [installed] = program.parents[1].glob("lib/*/site-packages")
+    files = {
+        file.relative_to(checkout / top)
+        for top in ("shared", "tasks", "workers")
+        for file in (checkout / top).rglob("*.*")
+    }
+    assert {".py", ".lua", ".html", ".css", ".js"} <= {file.suffix for file in files}
+    assert [file for file in files if not (installed / file).exists()] == []
+
+
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_an_install_runs_the_demo_beside_a_users_own_tasks_module(package, source, venv, tmp_path):
     uv(
@@ -62,9 +84,10 @@ def test_an_install_runs_the_demo_beside_a_users_own_tasks_module(package, sourc
     folder.mkdir()
     for name in ("tasks", "workers", "shared", "celery"):
         (folder / f"{name}.py").write_text(f"raise SystemExit('the wrong {name} was imported')")
-    with Shell(folder, program=[venv / "bin/celeriac"]) as shell:
+    with Shell(folder, program=[venv / "bin/celeriac"], PATH=os.defpath) as shell:
         done = shell.run("demo")
         assert shell.processes() == []
+    assert f"To see the timeline: {venv}/bin/celeriac inspect" in done.stderr
     assert "The model is scripted" in done.stderr
     assert int(re.search(r"from (\d+) chunks", done.stderr)[1]) > 1
     assert "skipped" in done.stderr and "the model must answer" in done.stderr

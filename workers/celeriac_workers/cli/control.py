@@ -45,7 +45,7 @@ def retry(
     metadata: WithMetadata = None,
     yes: Yes = False,
 ) -> None:
-    """Resume a failed run, or every match, from its last committed step."""
+    """Resume a failed run, or every match, where it stopped."""
     from celeriac_workers.cli.bulk import retry_all
 
     filters = _filters(run_id, status, agent, metadata)

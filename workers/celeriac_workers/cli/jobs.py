@@ -1,6 +1,9 @@
 """Commands that start jobs and follow them."""
 
 import os
+import shlex
+import shutil
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -96,8 +99,15 @@ def demo(model: Model = None, base_url: BaseUrl = None, as_json: Json = False) -
         agents = activate(file)
         job = {"prompt": example.PROMPT}
         result = _run_job(file, agents[example.AGENT_ID], None, job, as_json, ROLES)
-    note(f"To see the timeline: celeriac inspect {result.run_id}")
+    note(f"To see the timeline: {_program()} inspect {result.run_id}")
     _exit_with([result])
+
+
+def _program() -> str:
+    """What to type for this program. `make demo` runs it from an environment that is not on the PATH."""
+    if Path(sys.argv[0]).name == "celeriac" and not shutil.which("celeriac"):
+        return shlex.quote(sys.argv[0])
+    return "celeriac"
 
 
 def _run_job(
