@@ -15,7 +15,7 @@ from tests.docs.pages import File, read
 from tests.support.servers import free_port, server_binary, wait_until
 
 UP = "celeriac up agents.yaml"
-# These build an environment, or run this suite. test_pages.py checks them in other ways.
+# These build an environment, or run this suite. tests/cli/test_install.py runs the install lines and the demo.
 NOT_RUN = re.compile(r"make \w+|python3 -m venv \.venv|source \.venv/bin/activate|pip install \.")
 _WORKER = re.compile(r"celeriac worker |celery -A \S+ worker")
 

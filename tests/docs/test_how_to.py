@@ -22,6 +22,17 @@ from celeriac import load_agents
 
 agents = [agent for folder in {folders!r} for agent in load_agents(f"{{folder}}/agents.yaml").values()]
 """
+SEND_WHAT_BEAT_WOULD = """
+from celery.beat import Scheduler
+from shop_app import app
+
+from celeriac import Client
+
+beat = Scheduler(app)
+beat.merge_inplace(app.conf.beat_schedule)
+result = Client().run(beat.apply_async(beat.schedule["digest"]).get(60)).result(60)
+print(result.status, Client().session(result.session_id).transcript()[0].text)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +73,12 @@ def two_pictures(reader, manual):
 
 def a_redis(reader, manual):
     reader.type(f"redis-server --bind 127.0.0.1 --port {reader.redis_port}")
+
+    def its_schedule_starts_a_job():
+        reader.write(File("seven_o_clock.py", SEND_WHAT_BEAT_WOULD))
+        assert reader.type("python seven_o_clock.py").split() == ["completed", "Write", "the", "digest"]
+
+    return its_schedule_starts_a_job
 
 
 def a_failed_run(reader, manual):

@@ -73,7 +73,7 @@ def test_shown_output_may_differ_only_in_ids_times_and_sizes():
 
 
 def test_the_make_targets_and_extras_that_pages_name_exist():
-    """These are not run. tests/cli/test_install.py installs the package, and runs the demo."""
+    """These are not run. tests/cli/test_install.py runs the tutorial's install lines, and the demo."""
     text = "\n".join(page.read_text() for page in MANUAL)
     targets = set(re.findall(r"(?m)(?:^|`)make ([a-z-]+)(?=`|$|  | ARGS)", text))
     assert {"demo", "test"} <= targets
