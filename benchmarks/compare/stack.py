@@ -135,5 +135,5 @@ class Stack:
         stored = sum(filter(None, sizes.execute()))
         return {"stored": stored, "logged": self._redis.info("persistence")["aof_current_size"]}
 
-    def server_info(self) -> dict[str, Any]:
-        return self._redis.info("server")
+    def server_info(self, section: str = "server") -> dict[str, Any]:
+        return self._redis.info(section)

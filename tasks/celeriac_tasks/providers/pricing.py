@@ -1,6 +1,7 @@
 """What a model call cost: from the model's `price`, the provider's own figure, or genai-prices' data."""
 
 import re
+import threading
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MILLION = 1_000_000
 # Models that cannot be self-hosted, so a gateway in front of one is billed at its maker's price.
 _CLOSED_MODEL = re.compile(r"(\w+/)?(gpt-\d|chatgpt|o\d|claude|gemini|grok)", re.I)
+_loading = threading.Lock()
 
 
 def has_price(model: ModelConfig) -> bool:
@@ -79,6 +81,14 @@ def _listing(provider: str, name: str, base_url: str | None) -> _Listing | None:
     if provider == "ollama" or (not closed and (on_this_network or ":" in provider)):
         return None  # Decided without loading the price data.
 
+    with _loading:  # The first burst of turns would load the data once each.
+        return _look_up(provider, name, base_url, closed=bool(closed), own_server=own_server)
+
+
+@cache
+def _look_up(
+    provider: str, name: str, base_url: str | None, *, closed: bool, own_server: bool
+) -> _Listing | None:
     from genai_prices.data_snapshot import get_snapshot
 
     searches: list[tuple[str, str | None, str | None]] = [(name, None, base_url)] if base_url else []

@@ -58,6 +58,8 @@ def create_app(settings: Settings) -> Celery:
         task_default_queue=settings.queue("turns"),
         # With late acknowledgement this means that a worker takes only what it can start at once.
         worker_prefetch_multiplier=1,
+        # Or each new thread would look for a backend of its own, in every installed package.
+        result_backend_thread_safe=True,
         worker_send_task_events=True,
         worker_disable_rate_limits=True,
         worker_cancel_long_running_tasks_on_connection_loss=False,
