@@ -39,7 +39,7 @@ def test_the_command_refuses_to_be_exposed_without_a_key_or_to_share_a_port(serv
 def test_the_command_names_the_extra_that_it_lacks(tmp_path):
     code = "import sys; sys.modules['starlette'] = None; from celeriac_workers.cli import main; main()"
     with Shell(tmp_path, program=[sys.executable, "-c", code]) as shell:
-        assert "celeriac[http]" in shell.refusal("serve")
+        assert ".[http]" in shell.refusal("serve")
 
 
 def test_a_stream_resumes_on_another_server_after_a_kill_in_mid_text(api, lab, start_server):

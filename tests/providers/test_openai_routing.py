@@ -168,5 +168,5 @@ def test_entra_is_asked_only_when_chosen_and_there_is_no_key(wire, entra, monkey
 
 def test_missing_extra_is_named(wire, entra, monkeypatch):
     monkeypatch.setitem(sys.modules, "azure.identity", None)
-    with pytest.raises(ProviderError, match=r"celeriac\[azure\]"):
+    with pytest.raises(ProviderError, match=r"\.\[azure\]"):
         wire.ask("azure")

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import httpx
 
+from celeriac._support.extras import how_to_install
 from celeriac.attachments import Attachment
 from celeriac.config.models import ModelConfig
 from celeriac.errors import ConfigError
@@ -36,7 +37,7 @@ from celeriac_tasks.providers.wire.schemas import object_schema
 try:
     from celeriac_tasks.providers.adapters import aws
 except ImportError:
-    raise ConfigError("the bedrock provider needs botocore: pip install 'celeriac[bedrock]'") from None
+    raise ConfigError(f"the bedrock provider needs botocore: {how_to_install('bedrock')}") from None
 
 _MODEL_FIELDS = "additionalModelRequestFields"
 _INFERENCE = {

@@ -6,6 +6,7 @@ import threading
 import time
 from typing import TYPE_CHECKING
 
+from celeriac._support.extras import how_to_install
 from celeriac._support.redaction import keep_secret, redact
 from celeriac_tasks.providers.base import ProviderError
 
@@ -46,7 +47,7 @@ class EntraTokens:
         try:
             from azure.identity import DefaultAzureCredential
         except ImportError:
-            text = "no API key, and Entra tokens need the extra azure: pip install 'celeriac[azure]'"
+            text = f"no API key, and Entra tokens need the extra azure: {how_to_install('azure')}"
             raise ProviderError("fatal", text) from None
         for variable in _SECRETS:
             keep_secret(os.environ.get(variable))

@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 import httpx
 
+from celeriac._support.extras import how_to_install
 from celeriac.config.models import ModelConfig
 from celeriac.errors import ConfigError
 from celeriac_tasks.providers.adapters.anthropic import Anthropic
@@ -21,7 +22,7 @@ from celeriac_tasks.providers.wire.reader import ReplyReader
 try:
     from celeriac_tasks.providers.adapters import google_tokens
 except ImportError:
-    raise ConfigError("Vertex AI needs google-auth: pip install 'celeriac[vertex]'") from None
+    raise ConfigError(f"Vertex AI needs google-auth: {how_to_install('vertex')}") from None
 
 _GLOBAL = "https://aiplatform.googleapis.com"
 _MULTI_REGIONS = ("us", "eu")
