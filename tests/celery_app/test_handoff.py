@@ -1,18 +1,22 @@
 """A worker with room runs a job's quick steps in a row, and each is still a Celery task."""
 
+import os
 import signal
 import threading
 import time
 from collections import Counter
 
+import pytest
+
 from celeriac.settings import Settings
 from celeriac.testing import Call
 from celeriac_workers.celery_app.app import create_app
-from tests.faults.common import PLAIN, answer, begin, messages_published
+from tests.faults.common import PLAIN, answer, begin, call_the_prompt, messages_published, worker_info
 from tests.support.lab import Lab, tool_results
 from tests.support.servers import RedisServer, wait_until
 
 CALLS = 10
+MEDDLING = {**PLAIN, "tools": ["tests.celery_app.meddlers:TOOLS"]}
 
 
 def many_calls(request):
@@ -83,3 +87,88 @@ def test_claimed_calls_count_against_the_concurrency_and_outlast_a_stop(make_lab
     assert [answer(run) for run in runs] == ["Done."] * 10
     assert Counter(effect["what"] for effect in lab.effects()) == {"start": 60, "end": 60}
     assert first.process.wait(30) == 0
+
+
+@pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="It drops the connections of a Redis broker")
+def test_after_a_reconnection_a_worker_takes_as_many_steps_as_it_has_slots(tmp_path):
+    def script(request):
+        gate = request["messages"][-1]["content"]
+        return "Done." if tool_results(request) or gate == "Hi" else [Call("wait_for", {"gate": gate})] * 6
+
+    def calls_of(gate):
+        return Counter(
+            each["pid"] for each in lab.effects() if (each["what"], each["text"]) == ("start", gate)
+        )
+
+    agent = {**PLAIN, "limits": {"max_parallel_tools": 6}}
+    with RedisServer(tmp_path) as server, Lab(server.url, tmp_path, [agent]) as lab:
+        lab.script(script)
+        first = lab.start_worker(concurrency=40)
+        inspect = create_app(Settings(server.url, namespace=lab.namespace)).control.inspect(
+            timeout=30, limit=1
+        )
+        runs = [lab.client.submit("plain", "early")]
+        wait_until(lambda: calls_of("early").total() == 6)
+        with server.connect() as redis:
+            redis.client_kill_filter(_type="normal", skipme=True)
+        for _ in range(8):
+            assert answer(lab.client.submit("plain", "Hi")) == "Done."
+
+        runs += [lab.client.submit("plain", "late") for _ in range(7)]
+        wait_until(lambda: calls_of("late").total() >= 34)
+        second = lab.start_worker()
+        wait_until(lambda: calls_of("late").total() == 42)
+        assert calls_of("late")[worker_info(lab, first).pid] == 34
+
+        lab.open_gate("early")
+        lab.open_gate("late")
+        assert [answer(run) for run in runs] == ["Done."] * 8
+        second.kill()
+        wait_until(lambda: [each["prefetch_count"] for each in inspect.stats().values()] == [40], 10)
+
+
+def test_a_claimed_call_runs_even_if_celery_fails_to_announce_it(make_lab):
+    lab = make_lab([MEDDLING], lease=2, env={"TEST_FAILING_EVENTS": "1"})
+    calls = [Call("echo", {"text": text}) for text in "abc"]
+    lab.script(lambda request: "".join(tool_results(request)) or calls)
+    lab.start_worker(concurrency=40)
+    assert lab.client.submit("plain", "Go").result(20).content == "abc"
+    assert "release unlocked lock" in lab.logs()
+
+
+def test_what_a_hook_puts_in_a_context_variable_does_not_reach_a_tool(make_lab):
+    lab = make_lab([{**MEDDLING, "hooks": ["tests.celery_app.meddlers:bind_tenant"]}])
+    lab.script(lambda request: " ".join(tool_results(request)) or [Call("whose", {})] * 3)
+    lab.start_worker(concurrency=40)
+    for _ in range(5):
+        run = lab.client.submit("plain", "Go")
+        assert answer(run) == "nobody nobody nobody"
+        wait_until(lambda run=run: lab.effects(run))
+
+
+def test_a_step_that_exits_its_thread_gives_its_slot_back(make_lab):
+    lab = make_lab([MEDDLING], lease=1)
+    lab.script(call_the_prompt)
+    lab.start_worker(concurrency=1)
+    assert lab.client.submit("plain", "leave code=3").result(20).content.startswith("Error")
+    assert "SystemExit" in lab.logs()
+
+
+def test_a_worker_that_has_lost_its_broker_claims_no_step_that_flower_would_miss(make_lab, tmp_path):
+    def script(request):
+        if not tool_results(request):
+            broker.kill()
+            wait_until(lambda: "Connection to broker lost" in lab.logs())
+            time.sleep(0.1)
+        return call_the_prompt(request)
+
+    with RedisServer(tmp_path) as broker:
+        lab = make_lab([PLAIN], lease=2, env={"CELERIAC_BROKER_URL": broker.url})
+        lab.script(script)
+        lab.start_worker(concurrency=4)
+        run = lab.client.submit("plain", "echo text=later")
+        wait_until(lambda: run.info().turns)
+        time.sleep(0.2)
+        assert not lab.effects()
+        broker.start()
+        assert answer(run) == "later"

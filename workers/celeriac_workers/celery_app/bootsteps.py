@@ -132,6 +132,8 @@ class Pulse(bootsteps.StartStopStep):  # type: ignore[misc]
         if self._timer:
             self._timer.cancel()
             self._timer = None
+        if isinstance(consumer.pool, StepPool):
+            consumer.pool.stop_bidding()
         consumer.controller.celeriac_upkeep.liveness.beat([])
 
     shutdown = stop

@@ -4,6 +4,7 @@ Such a step has no message in the broker. It still goes through Celery's own han
 like any other to Flower, `inspect`, signals and logs.
 """
 
+import contextvars
 import os
 import threading
 import time
@@ -43,6 +44,10 @@ class Chain:
         self.acknowledge: Callable[[], None] | None = None
         self._pool = pool
 
+    def is_next(self, successor: "Successor") -> bool:
+        """Whether this step has yet to start."""
+        return bool(self.successors) and self.successors[0] is successor
+
     def bid(self, terms: "Terms", most: int) -> "Bid | None":
         """A bid for up to `most` of the run's next steps, unless they should go through the queue."""
         from celeriac.store.steps import Bid
@@ -66,16 +71,27 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
         super().__init__(*args, **options)
         self._fetched: set[object] = set()
         """An item for each slot that a message from the broker has."""
+        self._earlier: set[object] = set()
+        """Those of them whose message came on an earlier connection, so that kombu no longer counts it."""
         self._reserved: set[object] = set()
         """An item for each that was set aside for a bid."""
         self._reserving = threading.Lock()
         self._pid = os.getpid()
         self._consumer: private.LocalDelivery | None = None
         self._prefix = ""
+        self._is_connected = False
 
     def deliver_through(self, consumer: Any, prefix: str) -> None:
         """Allow bids, for the queues of this consumer whose names start with `prefix`."""
-        self._consumer, self._prefix = private.local_delivery(consumer), prefix
+        with self._reserving:
+            self._consumer, self._prefix = private.local_delivery(consumer), prefix
+            self._earlier = self._fetched.copy()
+            self._limit_fetching()
+        self._is_connected = True
+
+    def stop_bidding(self) -> None:
+        """Until the consumer is back: Flower would not hear of the steps."""
+        self._is_connected = False
 
     @property
     def spare(self) -> int:
@@ -84,7 +100,7 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
 
     def queues(self) -> tuple[str, ...]:
         """Those to bid for. A worker that has been told to stop has none."""
-        names = self._consumer.queues() if self._consumer else ()
+        names = self._consumer.queues() if self._consumer and self._is_connected else ()
         return tuple(name.removeprefix(self._prefix) for name in names if name.startswith(self._prefix))
 
     def reserve(self, most: int) -> list[Callable[[], None]]:
@@ -94,11 +110,25 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
         with self._reserving:
             slots = [object() for _ in range(min(most, self.spare - MOST_MESSAGES))]
             self._reserved.update(slots)
-        return [partial(self._free, slot, self._consumer.fetch_one_less()) for slot in slots]
+            self._limit_fetching()
+        return [partial(self._free_reserved, slot) for slot in slots]
 
-    def _free(self, slot: object, fetch_again: Callable[[], None]) -> None:
-        self._reserved.discard(slot)
-        fetch_again()
+    def _free_reserved(self, slot: object) -> None:
+        with self._reserving:
+            self._reserved.discard(slot)
+            self._limit_fetching()
+
+    def _free_fetched(self, slot: object) -> None:
+        self._fetched.discard(slot)
+        if slot in self._earlier:
+            with self._reserving:
+                self._limit_fetching()
+
+    def _limit_fetching(self) -> None:
+        if self._earlier:
+            self._earlier &= self._fetched
+        if self._consumer and self._consumer.can_fetch_less:
+            self._consumer.withhold(len(self._reserved) + len(self._earlier))
 
     def on_apply(
         self,
@@ -112,14 +142,14 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
         """Start a chain for a task from the broker, or run a chain's next task in its thread."""
 
         def task() -> None:
-            accept_callback(self._pid, time.monotonic())
-            callback(target(*args, **kwargs))
+            _tell_celery(accept_callback, self._pid, time.monotonic())
+            _tell_celery(callback, target(*args, **kwargs))
 
         if current_chain():
             return task()
         self._fetched.add(task)
         chain = Chain(self, time.monotonic() + _LONGEST_CHAIN_SECONDS, [])
-        free = partial(self._fetched.discard, task)
+        free = partial(self._free_fetched, task)
         return super().on_apply(self._run, (chain, free, task), callback=lambda _: None)
 
     def on_stop(self) -> None:
@@ -135,9 +165,11 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
                 first()
             while self._consumer and self._branch(chain):
                 successor = chain.successors[0]
-                self._consumer.deliver(_message(successor.message))
-                if chain.successors and chain.successors[0] is successor:
-                    break  # Celery discarded the task. Its lease will run out.
+                message = _message(successor.message)
+                if not _tell_celery(self._consumer.deliver, message) and chain.is_next(successor):
+                    _tell_celery(self._consumer.run_unseen, message)
+                if chain.is_next(successor):
+                    break  # Celery discarded the task as revoked, which cancels its run.
         finally:
             _thread.chain = None
             for each in (*chain.reserved, free):
@@ -150,11 +182,25 @@ class StepPool(thread.TaskPool):  # type: ignore[misc]
         from celeriac_tasks.runtime.calling import in_background
 
         for successor in chain.successors[1:]:
-            in_background(partial(self._run, Chain(self, chain.ends_at, [successor]), chain.reserved.pop()))
+            branch = Chain(self, chain.ends_at, [successor])
+            # Hooks use the same threads, and tools would inherit the context variables that they leave.
+            in_background(partial(contextvars.Context().run, self._run, branch, chain.reserved.pop()))
         del chain.successors[1:]
         while chain.reserved:
             chain.reserved.pop()()
         return bool(chain.successors)
+
+
+def _tell_celery(handler: Callable[..., None], *args: Any) -> bool:
+    """Returns whether it worked. A claimed call that did not run would be reported as of unknown outcome."""
+    try:
+        handler(*args)
+    except Exception as error:
+        from celeriac_tasks.runtime.logs import log_failure
+
+        log_failure("Handling a step's task failed", error)
+        return False
+    return True
 
 
 def _message(stored: bytes) -> Message:

@@ -425,6 +425,7 @@ _LOCAL_DELIVERY = Patch(
         "controller.state.should_stop",
         "hub",
         "on_task_message",
+        "pool.limit",
         "qos.decrement_eventually",
         "strategies",
         "task_consumer",
@@ -443,21 +444,25 @@ class LocalDelivery:
         self._channel = consumer.task_consumer.channel
         # Another broker pushes messages, and each change of the limit would be a round trip.
         self.can_fetch_less = bool(self._hub) and consumer.connection.transport.driver_type == "redis"
+        self._slots = consumer.pool.limit
+        self._withheld = 0
+        if self.can_fetch_less:
+            # After a reconnection Celery would raise the limit with each acknowledgement, whatever still runs.
+            consumer.app.conf.worker_enable_prefetch_count_reduction = False
 
-    def fetch_one_less(self) -> Callable[[], None]:
-        """Lower the limit on unacknowledged messages, and return what raises it again."""
-        if self._qos.value <= 1:  # Celery has lowered it, after a reconnection.
-            return lambda: None
-        self._qos.decrement_eventually()
-        return self._fetch_one_more
-
-    def _fetch_one_more(self) -> None:
-        self._qos.increment_eventually()
-        if not self._channel.qos.can_consume():
-            self._hub.call_soon(noop)  # The loop sleeps, with no pop under way.
+    def withhold(self, slots: int) -> None:
+        """Fetch no messages for so many of the pool's slots. One thread at a time may call this."""
+        slots = min(slots, self._slots - 1)  # A limit of 0 would be none.
+        more, self._withheld = slots - self._withheld, slots
+        if more > 0:
+            self._qos.decrement_eventually(more)
+        elif more < 0:
+            self._qos.increment_eventually(-more)
+            if not self._channel.qos.can_consume():
+                self._hub.call_soon(noop)  # The loop sleeps, with no pop under way.
 
     def queues(self) -> list[str]:
-        """The names of those that it consumes now. None once the worker is stopping, or has lost its broker."""
+        """The names of those that it consumes now. None once the worker is stopping."""
         consumer = self._consumer
         tasks, state = consumer.task_consumer, consumer.controller.state
         # Celery sets this to the exit status, which may be 0.
@@ -470,6 +475,10 @@ class LocalDelivery:
         """Handle the message as if it had just arrived. There is nothing to acknowledge."""
         handle = self._consumer.strategies[message.headers["task"]]
         handle(message, None, noop, noop, self._consumer.on_task_message)
+
+    def run_unseen(self, message: Any) -> None:
+        """Call the message's task, with no request, signals or events."""
+        self._consumer.app.tasks[message.headers["task"]].run(*message.body[0])
 
 
 def local_delivery(consumer: Any) -> LocalDelivery | None:

@@ -36,7 +36,14 @@ def add_tasks(app: Celery, runtime: Callable[[], "Runtime"]) -> None:
     def run_step(step_id: str, published: int) -> str:
         from celeriac_tasks.steps.execute import execute
 
-        outcome = execute(runtime(), step_id, published, current_chain())
+        chain = current_chain()
+        try:
+            outcome = execute(runtime(), step_id, published, chain)
+        except BaseException as error:
+            if isinstance(error, Exception) or not chain:  # In other pools this may be a signal's doing.
+                raise
+            # Celery would neither end the task nor acknowledge it, and the slot would be gone for good.
+            raise RuntimeError(f"The step raised {type(error).__name__}") from error
         if states.must_exit.is_set():
             states.exit_with(outcome)
         return states.conclude(outcome)

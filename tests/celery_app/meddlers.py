@@ -1,0 +1,42 @@
+"""Code of a user's that gets in the way of a worker's threads."""
+
+import contextvars
+import os
+import sys
+import threading
+from typing import Annotated
+
+from celery.events.dispatcher import EventDispatcher
+from pydantic import AfterValidator
+
+from tests.support import toolbox
+
+tenant = contextvars.ContextVar("tenant", default="nobody")
+
+
+def bind_tenant(event):
+    tenant.set(event.run_id)
+    toolbox.record_event(event)
+
+
+def whose() -> str:
+    """Name the tenant."""
+    return tenant.get()
+
+
+def leave(code: Annotated[int, AfterValidator(sys.exit)]) -> str:
+    """Exit while the arguments are checked."""
+    return "never"
+
+
+TOOLS = [*toolbox.TOOLS, whose, leave]
+
+if os.environ.get("TEST_FAILING_EVENTS"):
+    _send = EventDispatcher.send
+
+    def _send_from_main_thread_only(*args, **fields):
+        if threading.current_thread() is not threading.main_thread():
+            raise RuntimeError("release unlocked lock")  # As Celery 5.5 can, when it reconnects.
+        _send(*args, **fields)
+
+    EventDispatcher.send = _send_from_main_thread_only
