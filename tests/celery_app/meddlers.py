@@ -4,11 +4,14 @@ import contextvars
 import os
 import sys
 import threading
+import time
+from pathlib import Path
 from typing import Annotated
 
 from celery.events.dispatcher import EventDispatcher
 from pydantic import AfterValidator
 
+from celeriac import ToolContext
 from tests.support import toolbox
 
 tenant = contextvars.ContextVar("tenant", default="nobody")
@@ -29,7 +32,18 @@ def leave(code: Annotated[int, AfterValidator(sys.exit)]) -> str:
     return "never"
 
 
-TOOLS = [*toolbox.TOOLS, whose, leave]
+def _when_open(gate):
+    while not Path(os.environ["TEST_FOLDER"], f"{gate}.gate").exists():
+        time.sleep(0.02)
+    return gate
+
+
+def start_late(context: ToolContext, gate: Annotated[str, AfterValidator(_when_open)]) -> None:
+    """Have its arguments checked until the gate opens."""
+    toolbox.note(context, "start")
+
+
+TOOLS = [*toolbox.TOOLS, whose, leave, start_late]
 
 if os.environ.get("TEST_FAILING_EVENTS"):
     _send = EventDispatcher.send

@@ -12,7 +12,7 @@ from celeriac.settings import Settings
 from celeriac.testing import Call
 from celeriac_workers.celery_app.app import create_app
 from tests.faults.common import PLAIN, answer, begin, call_the_prompt, messages_published, worker_info
-from tests.support.lab import Lab, tool_results
+from tests.support.lab import Lab, events_of, tool_results
 from tests.support.servers import RedisServer, wait_until
 
 CALLS = 10
@@ -172,3 +172,35 @@ def test_a_worker_that_has_lost_its_broker_claims_no_step_that_flower_would_miss
         assert not lab.effects()
         broker.start()
         assert answer(run) == "later"
+
+
+def test_a_run_goes_back_to_the_queue_after_a_second_and_when_its_worker_is_stopping(make_lab, redis_server):
+    lab = make_lab([PLAIN])
+    lab.script(call_the_prompt)
+    worker = lab.start_worker(concurrency=4)
+    run = begin(lab, "wait_for gate=late")
+    before = messages_published(redis_server)
+    time.sleep(1)
+    lab.open_gate("late")
+    assert (answer(run), messages_published(redis_server) - before) == ("late", 1)
+
+    begin(lab, "wait_for gate=stop")
+    before = messages_published(redis_server)
+    worker.signal(signal.SIGTERM)
+    wait_until(lambda: "Warm shutdown" in lab.logs())
+    lab.open_gate("stop")
+    assert worker.process.wait(30) == 0
+    assert messages_published(redis_server) > before
+
+
+def test_a_call_that_is_slow_to_start_does_not_start_after_a_cancel(make_lab):
+    lab = make_lab([MEDDLING])
+    lab.script(call_the_prompt)
+    lab.start_worker(concurrency=1)
+    run = lab.client.submit("plain", "start_late gate=go")
+    wait_until(lambda: events_of(run, "tool_call"))
+    run.cancel()
+    time.sleep(0.25)
+    lab.open_gate("go")
+    assert answer(lab.client.submit("plain", "echo text=next")) == "next"
+    assert not lab.effects(run)

@@ -45,6 +45,14 @@ def test_no_step_passes_more_waiting_steps_than_the_worker_has_slots_for(store):
     assert [bool(turn.successors) for turn in turns] == [True, False]
 
 
+def test_parallel_calls_leave_the_slots_that_waiting_steps_need(store):
+    _, turn = store.start()
+    for _ in range(3):
+        store.client.submit("agent", "Go")
+    store.do(release(store.bid(turn, spare=5, slots=4), list("abcd"), permits=4))
+    assert [step.label for step in store.won(turn)] == ["a", "b"]
+
+
 def test_a_call_that_needs_approval_is_not_claimed(store):
     run, turn = store.start()
     store.do(release(store.bid(turn), ["a"], requires_approval=True))

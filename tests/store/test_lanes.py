@@ -31,6 +31,14 @@ def test_each_thread_gets_its_own_reply_or_error_on_two_connections(own_server):
     connection.close()
 
 
+def test_a_pipeline_that_is_cut_goes_on_from_the_first_command_without_a_reply(own_server):
+    connection = Connection(own_server.url, limit=1)
+    connection.run(ask(b"DEL", b"count"))
+    commands = [(b"INCR", b"count"), (b"QUIT",), (b"INCR", b"count"), (b"ECHO", b"last")]
+    assert connection._exchange(commands) == [1, b"OK", 2, b"last"]
+    connection.close()
+
+
 def test_a_leader_that_is_interrupted_fails_its_followers_and_frees_its_lane():
     batches, go_on = [], threading.Event()
 

@@ -3,14 +3,18 @@
 -- uses: claims
 
 local onward, kept = input.onward, {}
+local waiting
 
--- Only a worker with a slot for every step that waits may skip the queue, so none is held up by it.
+-- Only a worker that still has a slot for every step that waits may skip the queue, so none is held up by it.
 local function is_worker_free_for(queue)
-  local waiting, is_ours = 0, false
+  local is_ours = false
   for _, name in ipairs(onward.queues) do is_ours = is_ours or name == queue end
   if not is_ours then return false end
-  for _, name in ipairs(onward.queues) do waiting = waiting + call('ZCARD', NS .. 'ready:' .. name) end
-  return waiting < onward.spare
+  if not waiting then
+    waiting = 0
+    for _, name in ipairs(onward.queues) do waiting = waiting + call('ZCARD', NS .. 'ready:' .. name) end
+  end
+  return waiting + #kept < onward.spare
 end
 
 if onward then
@@ -18,7 +22,7 @@ if onward then
     if #kept == onward.slots or run.id ~= string.match(input.step, '^[^-]*') then return false end
     -- A spent budget ends the run at the claim, and that should show as the turn's failure.
     if step.kind ~= 'tool' and (step.kind ~= 'turn' or find_overspent(run)) then return false end
-    if not (#kept > 0 and kept[1].queue == step.queue or is_worker_free_for(step.queue)) then return false end
+    if not is_worker_free_for(step.queue) then return false end
     kept[#kept + 1] = step
     return true
   end
