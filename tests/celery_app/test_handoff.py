@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import threading
 import time
 from collections import Counter
@@ -22,6 +23,12 @@ MEDDLING = {**PLAIN, "tools": ["tests.celery_app.meddlers:TOOLS"]}
 def many_calls(request):
     done = len(tool_results(request))
     return Call("echo", {"text": str(done)}) if done < CALLS else "Done."
+
+
+def inspector(lab):
+    url, broker = lab.env["CELERIAC_REDIS_URL"], lab.env["CELERIAC_BROKER_URL"] or None
+    app = create_app(Settings(url, broker_url=broker, namespace=lab.namespace))
+    return app.control.inspect(timeout=30, limit=1)
 
 
 def test_steps_that_skip_the_broker_are_tasks_with_all_their_events(tmp_path):
@@ -57,21 +64,20 @@ def test_steps_that_skip_the_broker_are_tasks_with_all_their_events(tmp_path):
 
 def test_a_worker_fetches_no_step_for_a_thread_that_a_claimed_step_has(make_lab):
     lab = make_lab([PLAIN])
-    lab.script(lambda request: "Done." if tool_results(request) else Call("wait_for", {"gate": "go"}))
+    lab.script([Call("wait_for", {"gate": "go"})] * 3, "Done.")
     lab.start_worker(concurrency=2)
-    held = [begin(lab, "Go") for _ in range(2)]
-    third = lab.client.submit("plain", "Go")
-    lab.start_worker(concurrency=2)
-    wait_until(lambda: lab.effects(third))
+    run = lab.client.submit("plain", "Go")
+    wait_until(lambda: len(lab.effects()) == 2)
+    assert list(inspector(lab).reserved().values()) == [[]]
     lab.open_gate("go")
-    assert [answer(run) for run in (*held, third)] == ["Done."] * 3
+    assert answer(run) == "Done."
 
 
-def test_claimed_calls_count_against_the_concurrency_and_outlast_a_stop(make_lab):
+def test_claimed_calls_count_against_the_concurrency(make_lab):
     calls = [Call("wait_for", {"gate": gate}) for gate in "abcdef"]
     lab = make_lab([{**PLAIN, "limits": {"max_parallel_tools": 6}}])
     lab.script(lambda request: "Done." if tool_results(request) else calls)
-    first = lab.start_worker(concurrency=40)
+    lab.start_worker(concurrency=40)
     runs = [lab.client.submit("plain", "Go")]
     wait_until(lambda: len(lab.effects()) == 6)
     runs += [lab.client.submit("plain", "Go") for _ in range(9)]
@@ -80,13 +86,20 @@ def test_claimed_calls_count_against_the_concurrency_and_outlast_a_stop(make_lab
     wait_until(lambda: len(lab.effects()) == 60)
     assert sorted(Counter(effect["pid"] for effect in lab.effects()).values()) == [20, 40]
 
-    first.signal(signal.SIGTERM)
-    for gate in "abcdef":
-        lab.open_gate(gate)
-        time.sleep(0.1)
-    assert [answer(run) for run in runs] == ["Done."] * 10
-    assert Counter(effect["what"] for effect in lab.effects()) == {"start": 60, "end": 60}
-    assert first.process.wait(30) == 0
+
+def test_a_stopping_worker_waits_for_a_claimed_call_in_a_thread_of_its_own(make_lab):
+    lab = make_lab([PLAIN])
+    lab.script([Call("wait_for", {"gate": gate}) for gate in "ab"], "Done.")
+    worker = lab.start_worker(concurrency=40)
+    run = lab.client.submit("plain", "Go")
+    wait_until(lambda: len(lab.effects()) == 2)
+    worker.signal(signal.SIGTERM)
+    lab.open_gate("a")
+    with pytest.raises(subprocess.TimeoutExpired):
+        worker.process.wait(3)
+    lab.open_gate("b")
+    assert worker.process.wait(30) == 0
+    assert [data["phase"] for data in events_of(run, "tool_call")] == ["start", "start", "success", "success"]
 
 
 @pytest.mark.skipif("TEST_BROKER_URL" in os.environ, reason="It drops the connections of a Redis broker")
@@ -104,9 +117,6 @@ def test_after_a_reconnection_a_worker_takes_as_many_steps_as_it_has_slots(tmp_p
     with RedisServer(tmp_path) as server, Lab(server.url, tmp_path, [agent]) as lab:
         lab.script(script)
         first = lab.start_worker(concurrency=40)
-        inspect = create_app(Settings(server.url, namespace=lab.namespace)).control.inspect(
-            timeout=30, limit=1
-        )
         runs = [lab.client.submit("plain", "early")]
         wait_until(lambda: calls_of("early").total() == 6)
         with server.connect() as redis:
@@ -124,7 +134,7 @@ def test_after_a_reconnection_a_worker_takes_as_many_steps_as_it_has_slots(tmp_p
         lab.open_gate("late")
         assert [answer(run) for run in runs] == ["Done."] * 8
         second.kill()
-        wait_until(lambda: [each["prefetch_count"] for each in inspect.stats().values()] == [40], 10)
+        wait_until(lambda: [each["prefetch_count"] for each in inspector(lab).stats().values()] == [40], 10)
 
 
 def test_a_claimed_call_runs_even_if_celery_fails_to_announce_it(make_lab):
