@@ -129,10 +129,12 @@ class Stack:
         return counters
 
     def storage(self) -> dict[str, float]:
-        sizes = self._redis.pipeline(transaction=False)
+        questions = self._redis.pipeline(transaction=False)
         for key in set(self._redis.scan_iter(count=10_000)):
-            sizes.memory_usage(key, samples=0)
-        stored = sum(filter(None, sizes.execute()))
+            questions.memory_usage(key, samples=0).ttl(key)
+        answers = questions.execute()
+        # Keys that expire are not kept, and those of the round before would count against this one.
+        stored = sum(size for size, ttl in zip(answers[::2], answers[1::2], strict=True) if size and ttl == -1)
         return {"stored": stored, "logged": self._redis.info("persistence")["aof_current_size"]}
 
     def server_info(self, section: str = "server") -> dict[str, Any]:

@@ -17,8 +17,8 @@ from celeriac.settings import ROLES
 from celeriac_workers.processes.remains import clear_up
 
 POOLS = ("threads", "prefork")
-# Threads start on demand, and mostly wait for a model.
-_THREADS = {"all": 256, "turns": 256, "tools": 64, "summaries": 64}
+# Threads start on demand, and mostly wait for a model. So many streamed replies keep one core busy.
+_THREADS = {"all": 512, "turns": 512, "tools": 64, "summaries": 64}
 _POLL_SECONDS = 0.05
 _LONGEST_PAUSE = 30
 _IDENTITY_BYTES = 65536
