@@ -134,7 +134,9 @@ class Stack:
             questions.memory_usage(key, samples=0).ttl(key)
         answers = questions.execute()
         # Keys that expire are not kept, and those of the round before would count against this one.
-        stored = sum(size for size, ttl in zip(answers[::2], answers[1::2], strict=True) if size and ttl == -1)
+        stored = sum(
+            size for size, ttl in zip(answers[::2], answers[1::2], strict=True) if size and ttl == -1
+        )
         return {"stored": stored, "logged": self._redis.info("persistence")["aof_current_size"]}
 
     def server_info(self, section: str = "server") -> dict[str, Any]:

@@ -4,10 +4,12 @@ import hashlib
 import json
 import re
 from collections.abc import Generator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import orjson
 from redis.exceptions import NoScriptError
 
 T = TypeVar("T")
@@ -46,18 +48,27 @@ def script(name: str, namespace: str, /, **values: Any) -> Op[Any]:
 
     A None is left out of its input; bytes, at any depth, go as blobs.
     """
+    document, blobs = _encode(present(values))
+    digest, source = load(name)
+    try:
+        return (yield (b"EVALSHA", digest, b"0", namespace, document, *blobs))
+    except NoScriptError:
+        return (yield (b"EVAL", source, b"0", namespace, document, *blobs))
+
+
+def _encode(values: dict[str, Any]) -> tuple[bytes | str, list[bytes]]:
     blobs: list[bytes] = []
 
     def blob(value: bytes) -> int:
         blobs.append(value)
         return len(blobs) + 2
 
-    document = json.dumps(present(values), default=blob, separators=(",", ":"))
-    digest, source = load(name)
-    try:
-        return (yield (b"EVALSHA", digest, b"0", namespace, document, *blobs))
-    except NoScriptError:
-        return (yield (b"EVAL", source, b"0", namespace, document, *blobs))
+    # orjson is several times as quick, but refuses a lone surrogate and writes infinity as null.
+    with suppress(TypeError):
+        if b"null" not in (document := orjson.dumps(values, blob, orjson.OPT_NON_STR_KEYS)):
+            return document, blobs
+    blobs.clear()
+    return json.dumps(values, default=blob, separators=(",", ":")), blobs
 
 
 def present(values: dict[str, Any]) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def _confirm(job: Job[ToolStep], tool: Tool) -> None:
             "An earlier attempt at this call did not end, so its outcome is unknown. It was not run again."
         )
     plan = plan_call(step.call, tool)
-    if step.label != UNKNOWN:
+    if step.label != UNKNOWN and plan.queue != step.queue:
         plan = replace(plan, queue=step.queue)  # Two workers that disagree would pass it back and forth.
     if may_be_stricter(plan, step) or time.monotonic() - job.lease.asked_at > _FRESH_SECONDS:
         job.commit(step.confirm, plan)
@@ -221,7 +221,7 @@ def _commit(
         text = head_and_tail(text, MAX_TOOL_OUTPUT_CHARS, marker)
     excerpt = cap_output(text, cap, step.id) if cap and len(text) > cap else None
     result = result_of(step.call, text, is_error=is_error)
-    step.set_result(replace(result, attachments=attachments), excerpt)
+    step.set_result(replace(result, attachments=attachments) if attachments else result, excerpt)
     milliseconds = step.elapsed_ms + (round((time.monotonic() - started) * 1000) if started else 0)
     phase = "error" if is_error else "success"
     report: dict[str, Any] = {"phase": phase, "execution_id": step.id, "duration_ms": milliseconds}
