@@ -18,6 +18,7 @@ from tests.providers.wire import request_of
 BODY = b"".join(reply("openai").body)
 OK = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n"
 SIZED = OK + b"Content-Length: %d\r\n\r\n%b" % (len(BODY), BODY)
+LENGTH = b"Content-Length: %d" % len(BODY)
 CHUNKED = OK + b"Transfer-Encoding: chunked\r\n\r\n"
 CHUNKS = b"%x\r\n%b\r\n0\r\n\r\n" % (len(BODY), BODY)
 GOOD = {
@@ -30,6 +31,13 @@ GOOD = {
     "space after a size": CHUNKED + CHUNKS.replace(b"\r\n", b" \r\n", 1),
     "both framings": OK + b"content-length: 5\r\ntransfer-encoding: chunked\r\n\r\n" + CHUNKS,
     "bare line feeds": SIZED.replace(b"\r\n", b"\n"),
+    "length twice": SIZED.replace(b"\r\n", b"\r\n%b\r\n" % LENGTH.lower(), 1),
+    "length twice in a line": SIZED.replace(LENGTH, b"%b, %d" % (LENGTH, len(BODY))),
+    "length twice after an interim one": b"HTTP/1.1 100 Continue\r\ncontent-length: 0\r\n\r\n"
+    + SIZED.replace(LENGTH, LENGTH + b"\n" + LENGTH),
+    "tab after chunked": CHUNKED.replace(b"chunked", b"chunked\t") + CHUNKS,
+    "later version": SIZED.replace(b"1.1", b"1.2", 1),
+    "offer to upgrade": SIZED.replace(b"\r\n", b"\r\nupgrade: h2\r\nconnection: upgrade\r\n", 1),
     "no reason": SIZED.replace(b" OK", b"", 1),
     "folded header": SIZED.replace(b"\r\n", b"\r\nx-note: one\r\n two\r\n", 1),
 }
@@ -40,6 +48,7 @@ BAD = {
     "short body": (SIZED[:-200], "before the end"),
     "short chunk": (CHUNKED + CHUNKS[:-200], "before the end"),
     "two lengths": (SIZED.replace(b"\r\n", b"\r\ncontent-length: 5\r\n", 1), "Duplicate Content-Length"),
+    "two lengths in a line": (SIZED.replace(LENGTH, LENGTH + b", 5"), "Duplicate Content-Length"),
     "bad chunk size": (CHUNKED + b"zz\r\n", "not valid HTTP"),
     "endless header": (OK + b"x: " + b"y" * 500_000, "too long"),
     "endless trailer": (CHUNKED + b"1\r\n:\r\n0\r\nx: " + b"y" * 500_000, "too long"),

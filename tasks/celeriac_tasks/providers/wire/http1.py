@@ -13,6 +13,8 @@ Headers = list[tuple[bytes, bytes]]
 _MAX_FRAMING_BYTES = 100 * 1024
 _NAMES = re.compile(rb"[-!#$%&'*+.^_`|~0-9a-zA-Z]+")
 _LINE_BREAK = re.compile(rb"[\0\r\n]")
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+_FRAMING_LINE = re.compile(rb"\n(content-length|transfer-encoding):([^\n]*)", re.I)
 
 
 def request_head(method: bytes, target: bytes, headers: Headers) -> bytes:
@@ -26,6 +28,21 @@ def request_head(method: bytes, target: bytes, headers: Headers) -> bytes:
             f"the header {name.decode(errors='replace')!r} has an illegal character"
         )
     return b"%b %b HTTP/1.1\r\n%b\r\n\r\n" % (method, target, b"\r\n".join(map(b": ".join, headers)))
+
+
+def _tidied(head: bytes) -> bytes:
+    """A response's head with each length once, as gateways repeat it. llhttp still refuses two that differ."""
+    lengths: set[bytes] = set()
+
+    def tidy(line: re.Match[bytes]) -> bytes:
+        name, values = line[1], [line[2].strip()]
+        if name.lower() == b"content-length":
+            stated = dict.fromkeys(value.strip() for value in line[2].split(b","))
+            values = [value for value in stated if value not in lengths]
+            lengths.update(values)
+        return b"".join(b"\n%b: %b\r" % (name, value) for value in values)
+
+    return _FRAMING_LINE.sub(tidy, head)
 
 
 class _Parsed:
@@ -69,11 +86,14 @@ class Incoming(httpx.SyncByteStream):
         # Small servers bend these rules. The danger is to proxies, which pass messages on.
         self._parser.set_dangerous_leniencies(
             lenient_headers=True,
+            lenient_version=True,
             lenient_chunked_length=True,
             lenient_optional_cr_before_lf=True,
             lenient_spaces_after_chunk_size=True,
         )
         self._framing_bytes = 0
+        self._head = b""
+        """The part of a head that has arrived. The parser gets a head whole."""
         self._failure: httpx.TransportError | None = None
         try:
             while not parsed.status:
@@ -115,10 +135,21 @@ class Incoming(httpx.SyncByteStream):
             return
         self._framing_bytes += len(data)
         try:
-            self._parser.feed_data(data)
+            self._parser.feed_data(data if self._parsed.status else self._past_head(data))
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
             # What came before the fault is still given out.
             self._failure = httpx.RemoteProtocolError(f"the response is not valid HTTP: {error}")
+
+    def _past_head(self, data: bytes) -> bytes:
+        """Parse the heads that this data completes, interim ones included. Returns what is left to parse."""
+        data, searched = self._head + data, max(len(self._head) - 2, 0)
+        while not self._parsed.status and (end := _END_OF_HEAD.search(data, searched)):
+            self._parser.feed_data(_tidied(data[: end.end()]))
+            data, searched = data[end.end() :], 0
+        # Another protocol may never send a blank line, so it goes to the parser, to be refused at once.
+        is_head = not self._parsed.status and b"HTTP/".startswith(data.lstrip(b"\r\n")[:5])
+        self._head = data if is_head else b""
+        return b"" if is_head else data
 
     def _end(self) -> None:
         parsed = self._parsed
