@@ -1,5 +1,6 @@
 """Proxies and certificates."""
 
+import base64
 import hashlib
 import os
 import socket
@@ -14,7 +15,7 @@ from cryptography import x509
 from celeriac.messages import Message
 from celeriac_tasks.providers import ProviderError
 from celeriac_tasks.providers.wire import routes, transport
-from tests.providers.proxies import Proxy, Server, relay
+from tests.providers.proxies import Proxy, Server, read_head, relay
 from tests.providers.replies import reply
 from tests.providers.wire import HANG_UP, request_of
 
@@ -134,6 +135,29 @@ def test_wrong_proxy_password_is_named_and_not_shown(wire, secure_port, monkeypa
         monkeypatch.setenv("HTTPS_PROXY", f"{kind}://shop:wrong-password@127.0.0.1:{server.port}")
         text = str(failure(wire, base_url=f"https://{HOST}"))
     assert words in text and "wrong-password" not in text
+
+
+def test_proxy_login_is_not_shown_when_its_error_page_quotes_the_request(wire, monkeypatch):
+    def refuse(client):
+        (line,) = (line for line in read_head(client).splitlines() if line.startswith(b"proxy-auth"))
+        page = b"No such user as " + line.split()[-1]
+        client.sendall(b"HTTP/1.1 403 No\r\ncontent-length: %d\r\n\r\n%b" % (len(page), page))
+
+    with Server(refuse) as server:
+        monkeypatch.setenv("HTTP_PROXY", f"http://shop:quoted-password@127.0.0.1:{server.port}")
+        text = str(failure(wire, base_url=f"http://{HOST}"))
+    assert "No such user" in text and base64.b64encode(b"shop:quoted-password").decode() not in text
+
+
+def test_refusal_before_the_end_of_a_long_request_is_read_through_tls(wire, tls):
+    def refuse(client):
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # Or hanging up may drop the response.
+        read_head(client)
+        client.sendall(b"HTTP/1.1 413 Too Large\r\ncontent-length: 0\r\n\r\n")
+
+    with Server(refuse, tls) as server:
+        request = request_of(Message("user", "x" * 20_000_000))
+        assert "HTTP 413" in str(failure(wire, base_url=f"https://{HOST}:{server.port}", request=request))
 
 
 @pytest.mark.parametrize(("host", "no_proxy"), [(HOST, "other.test,.test"), ("127.0.0.1", "")])

@@ -9,7 +9,7 @@ from functools import cache
 import httpx
 
 from celeriac._support.forks import after_fork
-from celeriac._support.redaction import keep_url_secret
+from celeriac._support.redaction import keep_secret, keep_url_secret
 from celeriac_tasks.providers.base import ProviderError
 from celeriac_tasks.providers.wire.channels import Channel, Tcp, Tls
 from celeriac_tasks.providers.wire.http1 import Headers, Incoming, request_head
@@ -50,6 +50,7 @@ class Route:
         self.proxy_headers: Headers = []
         if proxy and proxy.raw_auth:
             login = base64.b64encode(b":".join(proxy.raw_auth))
+            keep_secret(login.decode())  # A proxy's error page may quote the request.
             self.proxy_headers = [(b"proxy-authorization", b"Basic " + login)]
 
     def open(self, timeout: float | None) -> Channel:
