@@ -27,7 +27,15 @@ class CheckedProvider:
 
     def complete(self, request: ModelRequest, on_text: OnText) -> ModelReply:
         """The adapter's reply, or a fatal `ProviderError` that names the first field of a wrong type."""
-        reply = self.__wrapped__.complete(request, on_text)
+
+        def on_checked_text(text: object) -> None:
+            # One thread joins the text of all streams, and would fail for all of them.
+            if text and not isinstance(text, str):
+                problem = f"it must be str, not {type(text).__name__}"
+                raise ProviderError("fatal", f"the adapter {self._name} gave on_text bad text: {problem}")
+            on_text(text if isinstance(text, str) else "")
+
+        reply = self.__wrapped__.complete(request, on_checked_text)
         for place, value, types in _fields(reply):
             if not isinstance(value, types):
                 problem = f"{place} must be {types[0].__name__}, not {type(value).__name__}"

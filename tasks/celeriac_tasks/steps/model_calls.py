@@ -27,11 +27,16 @@ class _Deltas:
     def __init__(self, job: Job[TurnStep]) -> None:
         self._job = job
         self._parts: list[str] = []
+        self._half = ""
+        """The start of a surrogate pair, kept for its end: a piece that had only one could not be printed."""
         self._stream: Stream | None = None
 
     def __call__(self, text: str) -> None:
         job = self._job
         job.lease.check()
+        text, self._half = self._half + text, ""
+        if "\ud800" <= text[-1:] <= "\udbff":
+            text, self._half = text[:-1], text[-1]
         if not text:
             return
         self._parts.append(text)
@@ -54,8 +59,8 @@ class _Deltas:
             self._job.step.emit("text_delta", {"text": self._parts[0]})
 
     def finish(self, whole: str) -> None:
-        step, written, streamed = self._job.step, self._stop(), "".join(self._parts)
-        if "</think>" not in whole and len(streamed) >= len(whole) + len("</think>"):
+        step, written, streamed = self._job.step, self._stop(), "".join(self._parts) + self._half
+        if "</think>" not in whole and len(units(streamed)) >= len(units(whole + "</think>")):
             self.abandon()
             step.emit("text_reset", {})  # Its start turned out to be reasoning.
         elif written and not units(whole).startswith(units(written)):
