@@ -1,6 +1,7 @@
 """A commit that claims the run's next step."""
 
 import json
+import re
 
 from celeriac import Usage
 from tests.store.driver import LEASE, NAMESPACE, answer, release, result
@@ -27,6 +28,12 @@ def test_as_many_calls_are_kept_as_the_worker_has_slots_for_even_if_the_commit_i
     first, second = store.won(turn)
     assert [step.label for step in (first, second, store.take("tools"))] == list("abc")
     assert (first.token != second.token, store.take("tools")) == (True, None)
+
+
+def test_the_token_of_each_claimed_call_can_be_the_id_of_a_span(store):
+    _, turn = store.start()
+    store.do(release(store.bid(turn, spare=50, slots=20), ["a"] * 20, permits=20))
+    assert len({step.token for step in store.won(turn) if re.fullmatch("[0-9a-f]{16}", step.token)}) == 20
 
 
 def test_a_step_of_another_queue_is_published(store):

@@ -1,9 +1,11 @@
 -- Lets a commit claim the run's next steps for the same worker, which saves round trips and a sync of the log.
--- `input.onward` is a `Bid` of terms.py. Each step's token starts with the one in its terms.
+-- `input.onward` is a `Bid` of terms.py.
 -- uses: claims
 
 local onward, kept = input.onward, {}
 local waiting
+-- Each step's token is this and its number. Tracing takes a token as a span's id, which has 16 hex digits.
+local stem = onward and string.sub(onward.token, 1, 13)
 
 -- Only a worker that still has a slot for every step that waits may skip the queue, so none is held up by it.
 local function is_worker_free_for(queue)
@@ -40,7 +42,7 @@ end
 
 -- What a commit returns: the claims of the steps that it kept, and else 1.
 local function committed(run)
-  for i, step in ipairs(kept) do take_step(run, step, onward, onward.token .. i) end
+  for i, step in ipairs(kept) do take_step(run, step, onward, string.format('%s%03x', stem, i)) end
   return claims_of(run, kept) or 1
 end
 
@@ -48,7 +50,7 @@ end
 local function refused(run)
   local won = {}
   for _, step in ipairs(onward and run and open_steps(run) or {}) do
-    if step.token and string.sub(step.token, 1, #onward.token) == onward.token then won[#won + 1] = step end
+    if step.token and string.sub(step.token, 1, #stem) == stem then won[#won + 1] = step end
   end
   return claims_of(run, won) or 0
 end
