@@ -35,7 +35,9 @@ GOOD = {
     "length twice in a line": SIZED.replace(LENGTH, b"%b, %d" % (LENGTH, len(BODY))),
     "length twice after an interim one": b"HTTP/1.1 100 Continue\r\ncontent-length: 0\r\n\r\n"
     + SIZED.replace(LENGTH, LENGTH + b"\n" + LENGTH),
-    "tab after chunked": CHUNKED.replace(b"chunked", b"chunked\t") + CHUNKS,
+    "tab after chunked": CHUNKED.replace(b"chunked", b"chunked\t")
+    + b"".join(b"1\r\n%c\r\n" % byte for byte in BODY)
+    + b"0\r\n\r\n",
     "later version": SIZED.replace(b"1.1", b"1.2", 1),
     "offer to upgrade": SIZED.replace(b"\r\n", b"\r\nupgrade: h2\r\nconnection: upgrade\r\n", 1),
     "no reason": SIZED.replace(b" OK", b"", 1),
