@@ -109,6 +109,8 @@ def main() -> int:
     handler.setFormatter(_Formatter(f"%(asctime)s %(levelname)s {options['name']}: %(message)s"))
     logging.basicConfig(level=options["loglevel"], handlers=[handler])
     os.environ.setdefault("C_FORCE_ROOT", "1")
+    # httpx does without its command line if that cannot be imported, which spares rich and pygments.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     logging.captureWarnings(True)
     logging.getLogger("py.warnings").addFilter(
         lambda record: not any(words in record.getMessage() for words in _NEEDLESS_WARNINGS)
