@@ -66,7 +66,10 @@ def follower_lag(args: argparse.Namespace) -> None:
     machine, rows = report.hardware(), []
     with socket.create_server(("127.0.0.1", 0)) as listener:
         multiprocessing.Process(target=_serve, args=(listener,), daemon=True).start()
-        with deploy(args.data_dir, f"http://127.0.0.1:{listener.getsockname()[1]}/v1") as (server, deployment):
+        with deploy(args.data_dir, f"http://127.0.0.1:{listener.getsockname()[1]}/v1") as (
+            server,
+            deployment,
+        ):
             deployment.start_worker(concurrency=max(args.streams))
             deployment.client.submit(AGENT_ID, "Warm up").result(60)
             for streams in args.streams:

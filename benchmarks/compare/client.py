@@ -16,10 +16,13 @@ _RUN_SECONDS = 1800
 
 async def _job(client: AsyncClient, agent_id: str, prompt: str, follow: bool) -> str:
     run = await client.submit(agent_id, prompt)
-    deltas = []
+    deltas: list[str] = []
     if follow:
-        events = run.events(timeout=_RUN_SECONDS)
-        deltas = [event.data["text"] async for event in events if event.type == "text_delta"]
+        async for event in run.events(timeout=_RUN_SECONDS):
+            if event.type == "text_delta":
+                deltas.append(event.data["text"])
+            elif event.type == "text_reset":  # A worker that is far behind loses leases.
+                deltas.clear()
     result = await run.result(_RUN_SECONDS)
     if follow and not result.error and "".join(deltas) != result.content:
         return f"deltas that differ from the result: {''.join(deltas)}"
