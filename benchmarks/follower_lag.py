@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import multiprocessing
+import signal
 import socket
 import statistics
 import time
@@ -42,6 +43,7 @@ def _serve(listener: socket.socket) -> None:
     async def serve() -> None:
         await (await asyncio.start_server(_reply, sock=listener, backlog=4096)).serve_forever()
 
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A fork inherits the handler of the command line.
     asyncio.run(serve())
 
 
