@@ -18,10 +18,11 @@ demo: .venv-demo/.ready
 PYTEST = pytest --numprocesses 5 --dist loadfile --no-loadscope-reorder
 
 # These install, start many processes or wait out long time-outs. `make test` runs one only if ARGS names it.
-SLOW_TESTS = tests/cli/test_huge_inputs.py tests/cli/test_queueing.py tests/deploys/test_redis_connections.py \
-	tests/celery_app/test_own_settings.py tests/queue/test_batches.py tests/live tests/chaos \
+SLOW_TESTS = tests/cli/test_commands.py tests/cli/test_huge_inputs.py tests/cli/test_queueing.py \
+	tests/cli/test_run.py tests/deploys tests/celery_app tests/queue/test_batches.py tests/live tests/chaos \
 	tests/cli/test_code_agents.py tests/cli/test_install.py tests/cli/test_compose.py tests/cli/test_windows.py \
-	tests/deploys/test_mixed_files.py tests/django_host tests/monitoring/test_runs_tab.py tests/test_examples.py
+	tests/django_host tests/monitoring/test_runs_tab.py tests/test_examples.py tests/test_benchmarks.py \
+	tests/http/test_server.py tests/providers/test_many_streams.py tests/release/test_side_by_side.py
 
 test: .venv-test/.ready
 	$(TEST)/$(PYTEST) $(if $(filter tests%,$(ARGS)),,$(SLOW_TESTS:%=--ignore %)) $(ARGS)

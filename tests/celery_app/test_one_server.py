@@ -49,7 +49,7 @@ def test_one_server_is_recognised_however_it_is_reached(make_lab, server, proxy,
         redis.execute_command("ACL SETUSER shop on >word ~* &* +@all")
     broker = proxy.url if way == "proxy" else f"unix://shop:word@{server.socket}"
     lab = lab_with_broker(make_lab, server, broker)
-    lab.start_worker(loglevel="INFO")
+    lab.start_worker(loglevel="INFO", concurrency=1)  # With no slot to spare, each step has a message.
     wait_until(lambda: NO_RELAY in lab.logs())
 
     before = messages_published(server)

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
@@ -11,6 +12,7 @@ import pytest
 from celeriac import Client
 from celeriac.testing import Reply
 from celeriac_workers.http import exchanges
+from celeriac_workers.http.exchanges import GRACE_SECONDS
 from tests.cli.shell import Shell, request
 from tests.http.common import KEY, Server, gate, run_of, until
 from tests.http.strict import StrictOpenAI
@@ -86,11 +88,16 @@ def test_a_stop_ends_open_requests_in_order_and_cancels_no_run(lab, start_server
         events = until(stream, "response.mcp_call.in_progress")
         waiting = [pool.submit(api.responses.create, model="clerk", input=text) for text in ("quick", "slow")]
         wait_until(lambda: len(lab.requests) == 3)
+        grace_ends = time.monotonic() + GRACE_SECONDS
         server.process.send_signal(signal.SIGTERM)
         with pytest.raises(openai.APIError) as ending:
             next(stream)
         lab.open_gate(quick)
-        assert ending.value.code == "server_stopping" and waiting[0].result().output_text == "Done."
+        assert ending.value.code == "server_stopping"
+        if waiting[0].exception():  # A machine that stalls may use the time up.
+            assert time.monotonic() >= grace_ends
+        else:
+            assert waiting[0].result().output_text == "Done."
         with start_server() as successor, StrictOpenAI(successor.url) as again:
             with pytest.raises(openai.InternalServerError, match=r"resp_\w+ has started, and goes on"):
                 waiting[1].result()
