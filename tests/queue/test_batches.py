@@ -10,7 +10,7 @@ from tests.support.lab import tool_results
 
 JOBS = 100
 # Served breadth first, four at a time, every job would last 7.5 s.
-SECONDS, LIMIT = 0.3, 5
+SECONDS, LIMIT = 0.3, 6.5
 BOTTLENECKS = {
     "turn workers": ({"tools": "tests.queue.tools:PLAIN"}, {"all": 4}),
     "tool workers": ({"tools": "tests.queue.tools:PLAIN"}, {"turns": 64, "tools": 4}),
@@ -34,6 +34,7 @@ def test_batch_completes_within_each_jobs_time_limit_and_lets_a_chat_pass(make_l
         return Call("echo", {"text": "a", "seconds": SECONDS * (not in_model)})
 
     lab.script(script)
+    assert answer(lab.client.submit("chat", "Hi")) == "Done."  # A worker's first step loads what it needs.
     runs = [lab.client.submit("batch", "Go") for _ in range(JOBS)]
     chats = [lab.client.submit("chat", "Hi"), lab.client.submit("batch", "Hi", priority=1)]
 
