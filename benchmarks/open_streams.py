@@ -20,8 +20,8 @@ from benchmarks.compare import report
 from benchmarks.compare.options import positive, run_command
 from benchmarks.compare.processes import cpu_seconds
 from benchmarks.compare.workloads import BenchmarkError
+from celeriac._support.file_limit import allow_open_files
 from celeriac.testing import Reply
-from celeriac_workers.http.server import allow_open_files
 from tests.support.lab import Lab
 from tests.support.servers import RedisServer
 

@@ -3,11 +3,9 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import hiredis
 import redis.asyncio
 from redis import exceptions
 
@@ -16,6 +14,7 @@ from celeriac.store.connection import (
     PATIENCE_SECONDS,
     BaseConnection,
     blocks_for,
+    pack,
     worth_repeating,
 )
 from celeriac.store.scripts import Command, Op, T
@@ -25,8 +24,6 @@ from celeriac.store.silence import PROBE, SILENT
 _MOST_SENDERS = 4
 _BATCH_COMMANDS = 100
 _BATCH_BYTES = 2**20
-# redis.asyncio packs in Python, which takes milliseconds for a read of a thousand streams.
-_pack: Callable[[Any], bytes] = hiredis.pack_command
 
 
 @dataclass(slots=True)
@@ -144,7 +141,7 @@ class AsyncConnection(BaseConnection):
                 if not reused:
                     await connection.connect()
                 if self._networked:
-                    packed = b"".join([_pack(request.command) for request in batch])
+                    packed = b"".join([pack(request.command) for request in batch])
                     await connection.send_packed_command(packed, check_health=False)
                     await self._watch(connection, batch, reused)
                 else:

@@ -36,7 +36,8 @@ _MASTER_CHECK_SECONDS = 1.0
 PATIENCE_SECONDS = 1.0
 IDLE_SECONDS = 3.0
 _KEPT_IDLE = 2
-_pack: Callable[[Any], bytes] = hiredis.pack_command
+# redis-py's own packing takes milliseconds for a read of a thousand streams.
+pack: Callable[[Any], bytes] = hiredis.pack_command
 # How Redis 6.0 answers a script's ZADD GT, and its exclusive stream range.
 _SIGNS_OF_AGE = re.compile(r"Error running script.*(syntax error|Invalid stream ID)")
 _DEFAULTS = {"protocol": 2, "socket_connect_timeout": 5, "socket_timeout": 30, "socket_keepalive": True}
@@ -282,7 +283,7 @@ class Connection(BaseConnection):
         if not _is_connected(connection):
             connection.connect()
         if self._networked:
-            connection.send_packed_command([b"".join(map(_pack, commands))], check_health=False)
+            connection.send_packed_command([b"".join(map(pack, commands))], check_health=False)
         else:
             for command in commands:
                 connection.send_command(*command, check_health=False)

@@ -1,12 +1,11 @@
 """Runs the app on uvicorn."""
 
 import socket
-import sys
 from collections.abc import Callable
-from contextlib import suppress
 
 import uvicorn
 
+from celeriac._support.file_limit import allow_open_files
 from celeriac.errors import ConfigError
 from celeriac.settings import Settings
 from celeriac_workers.http.access import Access
@@ -18,7 +17,6 @@ from celeriac_workers.monitoring.access import is_loopback
 _BACKLOG = 4096
 # Longer than the minute for which load balancers reuse an idle connection.
 _IDLE_CONNECTION_SECONDS = 75
-_MOST_OPEN_FILES = 65_536
 
 
 def access_for(host: str) -> Access:
@@ -57,18 +55,6 @@ def run_server(
         name = f"[{host.strip('[]')}]" if ":" in host else host
         announce(f"http://{name}:{listener.getsockname()[1]}/v1")
         Server(config).run([listener])
-
-
-def allow_open_files() -> None:
-    """Each stream is an open file, and many systems allow a process 1,024 or fewer unless it asks."""
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = _MOST_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_OPEN_FILES)
-        if 0 <= soft < wanted:
-            with suppress(ValueError, OSError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _listen(host: str, port: int) -> socket.socket:

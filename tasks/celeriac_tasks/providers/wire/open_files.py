@@ -2,11 +2,11 @@
 
 import select
 import socket
-from contextlib import suppress
+
+from celeriac._support.file_limit import allow_open_files
 
 _CROWDED = 128  # Half of macOS's usual limit.
 _SELECT_LIMIT = 1024
-_LIMITS = (65_536, 10_240)  # macOS may refuse more than the second.
 
 
 def out_of_the_way(connected: socket.socket) -> socket.socket:
@@ -20,7 +20,7 @@ def out_of_the_way(connected: socket.socket) -> socket.socket:
         import fcntl
     except ImportError:  # Windows has neither limit.
         return connected
-    _raise_soft_limit()
+    allow_open_files()
     if connected.fileno() >= _SELECT_LIMIT or not hasattr(select, "poll"):
         return connected
     try:
@@ -29,16 +29,3 @@ def out_of_the_way(connected: socket.socket) -> socket.socket:
         return connected
     with connected:
         return socket.socket(connected.family, connected.type, connected.proto, number)
-
-
-def _raise_soft_limit() -> None:
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for limit in _LIMITS:
-        wanted = limit if hard == resource.RLIM_INFINITY else min(limit, hard)
-        if soft == resource.RLIM_INFINITY or soft >= wanted:
-            return
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-            return
